@@ -1,0 +1,13 @@
+module github.com/molt-go/molt/moltrust
+
+go 1.25.0
+
+require (
+	github.com/google/uuid v1.6.0
+	github.com/gowebpki/jcs v1.0.2
+	github.com/mr-tron/base58 v1.3.1
+	github.com/stretchr/testify v1.12.1
+	pgregory.net/rapid v1.3.0
+)
+
+require go.yaml.in/yaml/v3 v3.0.5 // indirect
