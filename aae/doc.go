@@ -1,0 +1,2 @@
+// Package aae decides what an agent may do.
+package aae
