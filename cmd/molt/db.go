@@ -1,0 +1,75 @@
+package main
+
+import (
+	"database/sql"
+	"errors"
+	"fmt"
+	"net/url"
+	"os"
+	"path/filepath"
+	"strings"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/stdlib"
+	"github.com/spf13/cobra"
+	_ "modernc.org/sqlite"
+)
+
+// dbFlag adds --db, whose value is for openDB.
+func dbFlag(cmd *cobra.Command) *string {
+	return cmd.Flags().String("db", "", "database `URL`: postgres://... or sqlite:PATH (default: a SQLite file in --dir)")
+}
+
+// openDB opens the database that --db names, or else the SQLite file at
+// defaultPath. Its errors never repeat the URL, which may hold a password.
+func openDB(address, defaultPath string) (*sql.DB, error) {
+	scheme, rest, _ := strings.Cut(address, ":")
+	switch {
+	case address == "":
+		return openSQLite(defaultPath)
+	case scheme == "sqlite" && strings.TrimPrefix(rest, "//") != "":
+		return openSQLite(strings.TrimPrefix(rest, "//"))
+	case scheme == "postgres" || scheme == "postgresql":
+		config, err := pgx.ParseConfig(address)
+		if err != nil {
+			return nil, usagef("--db is not a valid PostgreSQL URL")
+		}
+		if config.ConnectTimeout == 0 {
+			config.ConnectTimeout = 10 * time.Second
+		}
+		return pooled(stdlib.OpenDB(*config), 16), nil
+	}
+	return nil, usagef("--db takes postgres://USER@HOST/NAME or sqlite:PATH")
+}
+
+func openSQLite(path string) (*sql.DB, error) {
+	path, err := filepath.Abs(path)
+	if err != nil {
+		return nil, err
+	}
+	// SQLite would make the file readable by all, and copies its mode to the log.
+	// An existing file stays unopened: closing it would drop this process's locks.
+	if f, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600); err == nil {
+		_ = f.Close()
+	} else if !errors.Is(err, os.ErrExist) {
+		return nil, fmt.Errorf("creating the database: %w", err)
+	}
+	dsn := url.URL{
+		Scheme:   "file",
+		Path:     "/" + strings.TrimPrefix(filepath.ToSlash(path), "/"),
+		RawQuery: "_pragma=busy_timeout(10000)&_pragma=synchronous(FULL)&_pragma=foreign_keys(1)&_pragma=cache_size(-16384)",
+	}
+	db, err := sql.Open("sqlite", dsn.String())
+	if err != nil {
+		return nil, err
+	}
+	return pooled(db, 8), nil
+}
+
+// pooled keeps every connection, where database/sql would reopen all but two.
+func pooled(db *sql.DB, conns int) *sql.DB {
+	db.SetMaxOpenConns(conns)
+	db.SetMaxIdleConns(conns)
+	return db
+}

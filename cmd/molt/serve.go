@@ -1,0 +1,145 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/http"
+	"net/netip"
+	"os"
+	"os/signal"
+	"strconv"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/spf13/cobra"
+)
+
+// stopGrace lets a delivery that has just begun to ring finish.
+const stopGrace = 35 * time.Second
+
+// listenFlag adds --listen, whose value is for listen.
+func listenFlag(cmd *cobra.Command, port int) *string {
+	return cmd.Flags().String("listen", "127.0.0.1:"+strconv.Itoa(port), "`ADDR` to listen on; without a host, loopback")
+}
+
+// listen opens HOST:PORT. Every interface has to be asked for by name, as 0.0.0.0 or [::].
+func listen(address string) (net.Listener, error) {
+	if !strings.Contains(address, ":") {
+		address = ":" + address
+	}
+	host, port, err := net.SplitHostPort(address)
+	if _, errPort := strconv.ParseUint(port, 10, 16); err != nil || errPort != nil {
+		return nil, usagef("--listen takes HOST:PORT or a port")
+	}
+	if host == "" {
+		host = "127.0.0.1"
+	}
+	return net.Listen("tcp", net.JoinHostPort(host, port))
+}
+
+// parseNetworks reads the values of a flag that takes CIDR ranges or single addresses.
+func parseNetworks(flag string, values []string) ([]netip.Prefix, error) {
+	var networks []netip.Prefix
+	for _, value := range values {
+		network, err := netip.ParsePrefix(value)
+		if addr, errAddr := netip.ParseAddr(value); errAddr == nil {
+			network, err = addr.Prefix(addr.BitLen())
+		}
+		if err != nil {
+			return nil, usagef("--%s takes a CIDR range such as 10.0.0.0/8, not %q", flag, value)
+		}
+		networks = append(networks, network)
+	}
+	return networks, nil
+}
+
+// newLogger logs one JSON object a line to standard error.
+func newLogger(cmd *cobra.Command) *slog.Logger {
+	return slog.New(slog.NewJSONHandler(cmd.ErrOrStderr(), nil))
+}
+
+// A service is what a serve verb runs.
+type service struct {
+	handler http.Handler
+	logger  *slog.Logger
+	// health says whether the service can work. Nil means that it always can.
+	health func(context.Context) error
+	// background, if set, runs beside the server. Its context ends when the stop
+	// begins, and an error from it before then stops the server.
+	background func(context.Context) error
+}
+
+// serve answers on ln until ctx ends or a signal comes, then lets the requests
+// under way finish. It logs "listening" with the url once it is ready.
+func (s service) serve(ctx context.Context, ln net.Listener) error {
+	ctx, stop := signal.NotifyContext(ctx, os.Interrupt, syscall.SIGTERM)
+	defer stop()
+	server := &http.Server{
+		Handler:           s,
+		ReadHeaderTimeout: 10 * time.Second,
+		ReadTimeout:       30 * time.Second,
+		WriteTimeout:      90 * time.Second,
+		IdleTimeout:       2 * time.Minute,
+		MaxHeaderBytes:    64 << 10,
+		ErrorLog:          slog.NewLogLogger(s.logger.Handler(), slog.LevelWarn),
+	}
+	ended, running := make(chan error, 2), 0
+	start := func(f func() error) {
+		running++
+		go func() {
+			err := f()
+			if errors.Is(err, http.ErrServerClosed) || ctx.Err() != nil && errors.Is(err, ctx.Err()) {
+				err = nil
+			} else if err != nil {
+				stop()
+			}
+			ended <- err
+		}()
+	}
+	s.logger.Info("listening", "url", "http://"+ln.Addr().String())
+	start(func() error { return server.Serve(ln) })
+	if s.background != nil {
+		start(func() error { return s.background(ctx) })
+	}
+
+	<-ctx.Done()
+	stop() // a second signal now ends the process at once
+	s.logger.Info("stopping")
+	grace, cancel := context.WithTimeout(context.WithoutCancel(ctx), stopGrace)
+	defer cancel()
+	err := server.Shutdown(grace)
+	if err != nil {
+		err = errors.Join(fmt.Errorf("requests were still under way after %s", stopGrace), server.Close())
+	}
+	for range running {
+		err = errors.Join(err, <-ended)
+	}
+	s.logger.Info("stopped")
+	return err
+}
+
+// ServeHTTP adds /health to the handler. It is no ServeMux, which would redirect
+// unclean paths and so change what a caller signed.
+func (s service) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	if r.URL.Path != "/health" {
+		s.handler.ServeHTTP(w, r)
+		return
+	}
+	w.Header().Set("Content-Type", "application/json")
+	w.Header().Set("Cache-Control", "no-store")
+	ctx, cancel := context.WithTimeout(r.Context(), 3*time.Second)
+	defer cancel()
+	status := "ok"
+	if s.health != nil {
+		if err := s.health(ctx); err != nil {
+			s.logger.Error("unhealthy", "error", err)
+			w.WriteHeader(http.StatusServiceUnavailable)
+			status = "unavailable"
+		}
+	}
+	fmt.Fprintf(w, "{\"status\":%q}\n", status)
+}
