@@ -1,0 +1,78 @@
+package did
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/molt-go/molt/moltrust/internal/cache"
+)
+
+const (
+	defaultTTL        = 60 * time.Second
+	maxTTL            = 300 * time.Second
+	defaultMaxEntries = 10_000
+	maxCacheBytes     = 64 << 20
+)
+
+// Cache is a [Resolver] that remembers another's documents. Concurrent look-ups
+// of one DID become one. It holds about 64 MiB at most, never keeps a failure,
+// and never serves a document past its time, even if the source is down.
+type Cache struct {
+	next Resolver
+	docs *cache.Cache[string, *Document]
+}
+
+// NewCache returns a cache in front of r. It takes [WithCacheTTL],
+// [WithMaxEntries] and [WithClock].
+func NewCache(r Resolver, opts ...Option) *Cache {
+	c := configure(opts)
+	if c.ttl <= 0 {
+		c.ttl = defaultTTL
+	}
+	if c.maxEntries <= 0 {
+		c.maxEntries = defaultMaxEntries
+	}
+	if c.clock == nil {
+		c.clock = time.Now
+	}
+	return &Cache{r, cache.New[string, *Document](min(c.ttl, maxTTL), c.maxEntries, maxCacheBytes, c.clock)}
+}
+
+// Resolve implements [Resolver].
+func (c *Cache) Resolve(ctx context.Context, id string) (*Document, error) {
+	if c == nil || c.docs == nil {
+		return nil, unresolvable(id, errors.New("the cache was not made with did.NewCache"))
+	}
+	doc, err := c.docs.Get(ctx, id, func() (cache.Item[*Document], error) {
+		doc, err := Resolve(ctx, c.next, id)
+		if err != nil {
+			return cache.Item[*Document]{}, err
+		}
+		return cache.Item[*Document]{Value: doc, Bytes: doc.size()}, nil
+	})
+	return expect(id, doc, err)
+}
+
+// Forget drops a document, so that a rotation or deactivation shows at once.
+func (c *Cache) Forget(id string) {
+	if c != nil && c.docs != nil {
+		c.docs.Forget(id)
+	}
+}
+
+// size estimates the memory that a document holds, on the high side.
+func (d *Document) size() int {
+	const perItem = 128
+	items := 1 + len(d.Controllers) + len(d.AlsoKnownAs) + len(d.Extra)
+	for _, key := range d.Keys {
+		items += 2 + len(key.Extra)
+	}
+	for _, s := range d.Services {
+		items += 1 + len(s.Types) + len(s.Extra)
+	}
+	for _, values := range d.foreign {
+		items += len(values)
+	}
+	return 2*d.parsedBytes + perItem*items
+}
