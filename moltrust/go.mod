@@ -7,12 +7,14 @@ require (
 	github.com/gowebpki/jcs v1.0.2
 	github.com/mr-tron/base58 v1.3.1
 	github.com/stretchr/testify v1.12.1
-	pgregory.net/rapid v1.3.0
 )
 
 require (
 	github.com/molt-go/molt/internal v0.0.0-00010101000000-000000000000
+	github.com/molt-go/molt/testvectors v0.0.0-00010101000000-000000000000
 	go.yaml.in/yaml/v3 v3.0.5 // indirect
 )
 
 replace github.com/molt-go/molt/internal => ../internal
+
+replace github.com/molt-go/molt/testvectors => ../testvectors

@@ -2,6 +2,7 @@
 package vc
 
 import (
+	"fmt"
 	"time"
 
 	"github.com/molt-go/molt/moltrust"
@@ -57,18 +58,13 @@ func ReadPeriod(o *object.Object, maxLife time.Duration) Period {
 	if life := p.Until.Sub(p.From.Time); life <= 0 {
 		o.Fail(p.Until.Member, "is not after %s", p.From.Member)
 	} else if life > maxLife {
-		FailLife(o, p.Until.Member, maxLife)
+		limit := fmt.Sprintf("%.0f seconds", maxLife.Seconds())
+		if days := maxLife.Hours() / 24; days >= 1 {
+			limit = fmt.Sprintf("%.0f days", days)
+		}
+		o.Fail(p.Until.Member, "makes it last more than %s", limit)
 	}
 	return p
-}
-
-// FailLife records that the member makes a credential last too long.
-func FailLife(o *object.Object, member string, maxLife time.Duration) {
-	if days := maxLife / (24 * time.Hour); days > 0 {
-		o.Fail(member, "makes it last more than %d days", int(days))
-	} else {
-		o.Fail(member, "makes it last more than %.0f seconds", maxLife.Seconds())
-	}
 }
 
 // Check reports whether now lies in the period. There is no grace at its end.

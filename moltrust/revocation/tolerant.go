@@ -1,0 +1,185 @@
+package revocation
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+)
+
+const (
+	// recheckDeadline is §2.11.4's limit for asking again.
+	recheckDeadline = 60 * time.Second
+	recheckEvery    = 15 * time.Second
+	recheckTimeout  = 20 * time.Second
+	recheckWorkers  = 32
+	maxPending      = 1024
+	maxRemembered   = 100_000
+)
+
+// TolerantConfig configures a [Tolerant].
+type TolerantConfig struct {
+	// Source is the source whose outages are tolerated. It is required.
+	Source Source
+	// Logger records each tolerated credential and what became of it. It is
+	// required, because §2.11.4 allows tolerance only with a log.
+	Logger *slog.Logger
+	// OnRevoked, if set, is told when a credential that was let through turns
+	// out to be revoked, so that you can undo what it did. Calls may overlap.
+	OnRevoked func(Ref, Status)
+	// Clock is [time.Now] if nil.
+	Clock func() time.Time
+}
+
+// Tolerant is a [Source] that lets credentials pass while another source is
+// down: a network error, a timeout or a 5xx. Whoever can cause such an outage
+// can then use a revoked credential.
+//
+// It logs each case, and [Tolerant.Run] asks again until there is an answer. It
+// fails closed for a credential that it has seen revoked, while any such check
+// is more than 60 s overdue, and beyond 1,024 credentials in doubt.
+type Tolerant struct {
+	config TolerantConfig
+
+	mu      sync.Mutex
+	pending map[Ref]time.Time // when each was last asked about
+	revoked map[credential]Status
+}
+
+type credential struct{ id, issuer string }
+
+// NewTolerant returns a tolerant source. Start its Run method.
+func NewTolerant(c TolerantConfig) (*Tolerant, error) {
+	if c.Source == nil || c.Logger == nil {
+		return nil, errors.New("revocation: a tolerant source needs a Source and a Logger")
+	}
+	if c.Clock == nil {
+		c.Clock = time.Now
+	}
+	return &Tolerant{config: c, pending: map[Ref]time.Time{}, revoked: map[credential]Status{}}, nil
+}
+
+var errNoTolerant = errors.New("the source was not made with revocation.NewTolerant")
+
+// Status implements [Source].
+func (t *Tolerant) Status(ctx context.Context, ref Ref) (Status, error) {
+	if t == nil || t.pending == nil {
+		return Status{}, errNoTolerant
+	}
+	status, err := ask(ctx, t.config.Source, ref)
+	if err == nil {
+		t.settle(ctx, ref, status)
+		return status, nil
+	}
+	// A presenter can end the context by hanging up, which is no outage.
+	if !isOutage(err) || ctx.Err() != nil {
+		return Status{}, err
+	}
+	status, refusal := t.tolerate(ref)
+	if refusal != "" {
+		return Status{}, fmt.Errorf("%w (not tolerated: %s)", err, refusal)
+	}
+	if status.State == Tolerated {
+		t.config.Logger.WarnContext(ctx, "accepted a credential whose revocation status is unreachable", "id", ref.ID, "issuer", ref.Issuer, "error", err)
+	}
+	return status, nil
+}
+
+func (t *Tolerant) tolerate(ref Ref) (status Status, refusal string) {
+	now := t.config.Clock()
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if status, ok := t.revoked[credential{ref.ID, ref.Issuer}]; ok {
+		return status, ""
+	}
+	for _, asked := range t.pending {
+		if now.Sub(asked) > recheckDeadline {
+			return Status{}, "a check is overdue; is Run running?"
+		}
+	}
+	if _, known := t.pending[ref]; !known && len(t.pending) >= maxPending || len(t.revoked) >= maxRemembered {
+		return Status{}, "too many credentials to keep track of"
+	}
+	t.pending[ref] = now
+	return Status{State: Tolerated}, ""
+}
+
+// settle records an answer.
+func (t *Tolerant) settle(ctx context.Context, ref Ref, status Status) {
+	t.mu.Lock()
+	_, wasPending := t.pending[ref]
+	delete(t.pending, ref)
+	if status.State == Revoked && len(t.revoked) < maxRemembered {
+		t.revoked[credential{ref.ID, ref.Issuer}] = status
+	}
+	t.mu.Unlock()
+	switch {
+	case !wasPending:
+	case status.State != Revoked:
+		t.config.Logger.InfoContext(ctx, "a tolerated credential is not revoked", "id", ref.ID, "issuer", ref.Issuer)
+	default:
+		t.config.Logger.ErrorContext(ctx, "a tolerated credential is revoked", "id", ref.ID, "issuer", ref.Issuer, "reason", string(status.Reason))
+		if t.config.OnRevoked != nil {
+			t.config.OnRevoked(ref, status)
+		}
+	}
+}
+
+// Run asks again about every tolerated credential each 15 s, until ctx ends. It
+// returns the context's error.
+func (t *Tolerant) Run(ctx context.Context) error {
+	if t == nil || t.pending == nil {
+		return errNoTolerant
+	}
+	ticker := time.NewTicker(recheckEvery)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-ctx.Done():
+			return ctx.Err()
+		case <-ticker.C:
+			t.recheck(ctx)
+		}
+	}
+}
+
+// recheck asks about the longest unasked first, for a bounded time.
+func (t *Tolerant) recheck(ctx context.Context) {
+	t.mu.Lock()
+	refs := slices.SortedFunc(maps.Keys(t.pending), func(a, b Ref) int { return t.pending[a].Compare(t.pending[b]) })
+	t.mu.Unlock()
+
+	ctx, cancel := context.WithTimeout(ctx, recheckTimeout)
+	defer cancel()
+	var wg sync.WaitGroup
+	defer wg.Wait()
+	slots := make(chan struct{}, recheckWorkers)
+	for _, ref := range refs {
+		if slots <- struct{}{}; ctx.Err() != nil {
+			return
+		}
+		wg.Go(func() {
+			defer func() { <-slots }()
+			t.recheckOne(ctx, ref)
+		})
+	}
+}
+
+func (t *Tolerant) recheckOne(ctx context.Context, ref Ref) {
+	status, err := ask(ctx, t.config.Source, ref)
+	if err == nil {
+		t.settle(ctx, ref, status)
+		return
+	}
+	now := t.config.Clock()
+	t.mu.Lock()
+	if _, still := t.pending[ref]; still {
+		t.pending[ref] = now
+	}
+	t.mu.Unlock()
+	t.config.Logger.WarnContext(ctx, "a tolerated credential's revocation status is still unreachable", "id", ref.ID, "issuer", ref.Issuer, "error", err)
+}
