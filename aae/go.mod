@@ -1,3 +1,23 @@
 module github.com/molt-go/molt/aae
 
 go 1.25.0
+
+require (
+	github.com/google/uuid v1.6.0
+	github.com/molt-go/molt/internal v0.0.0-00010101000000-000000000000
+	github.com/molt-go/molt/moltrust v0.0.0-00010101000000-000000000000
+	github.com/molt-go/molt/testvectors v0.0.0-00010101000000-000000000000
+	github.com/stretchr/testify v1.12.1
+)
+
+require (
+	github.com/gowebpki/jcs v1.0.2 // indirect
+	github.com/mr-tron/base58 v1.3.1 // indirect
+	go.yaml.in/yaml/v3 v3.0.5 // indirect
+)
+
+replace (
+	github.com/molt-go/molt/internal => ../internal
+	github.com/molt-go/molt/moltrust => ../moltrust
+	github.com/molt-go/molt/testvectors => ../testvectors
+)

@@ -4,6 +4,7 @@ package decimal
 
 import (
 	"cmp"
+	"math/big"
 	"strconv"
 	"strings"
 )
@@ -88,4 +89,12 @@ func (n Number) Canonical() bool {
 	s := n.String()
 	f, err := strconv.ParseFloat(s, 64)
 	return err == nil && strconv.FormatFloat(f, 'f', -1, 64) == s
+}
+
+// Distance returns the absolute difference between n and m.
+func (n Number) Distance(m Number) Number {
+	a, _ := new(big.Rat).SetString(n.String())
+	b, _ := new(big.Rat).SetString(m.String())
+	whole, fraction, _ := strings.Cut(a.Abs(a.Sub(a, b)).FloatString(MaxBytes), ".")
+	return Number{strings.TrimLeft(whole, "0"), strings.TrimRight(fraction, "0")}
 }

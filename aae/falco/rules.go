@@ -1,0 +1,141 @@
+// Package falco connects envelopes to Falco, which watches system calls from
+// the kernel (§9.2, §9.3). [Generate] turns an envelope's denied paths into
+// rules, and [ParseAlert] turns an alert of such a rule into a violation report.
+//
+// Falco detects and does not prevent. It also sees no URL inside TLS, so only
+// the patterns that are file paths become rules.
+package falco
+
+import (
+	"bytes"
+	"encoding/base64"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"unicode"
+	"unicode/utf8"
+
+	"github.com/molt-go/molt/aae"
+	"github.com/molt-go/molt/aae/internal/pattern"
+	"github.com/molt-go/molt/aae/internal/statekey"
+	"github.com/molt-go/molt/moltrust"
+)
+
+// ErrMalformed is input that cannot be used. It is [moltrust.ErrMalformed].
+var ErrMalformed = moltrust.ErrMalformed
+
+const (
+	podLabel = "moltrust.ch/aae"
+	// An alert repeats its rule's tags, so they carry what a report needs. The
+	// output line cannot, since Falco expands every "%" in it.
+	agentTag  = "moltrust_agent_"
+	actionTag = "moltrust_action_"
+
+	maxIDBytes = 256
+)
+
+// A Policy is what to deploy for one envelope.
+type Policy struct {
+	// Rules is a Falco rules file, or nil if no pattern is a file path.
+	Rules []byte
+	// Annotations bind the agent's pod to its DID and envelope (§9.3).
+	Annotations map[string]string
+	// Labels must be on the pod too. The rules select it by them, since Falco
+	// has no field for annotations.
+	Labels map[string]string
+	// Skipped lists the denied patterns that are no file paths, and have no rule.
+	Skipped []string
+}
+
+// Generate makes one rule for each of deniedActions that begins with "/", "**"
+// or "file:///". id is that of the credential which holds the envelope.
+func Generate(envelope *aae.Envelope, id string) (*Policy, error) {
+	terms := envelope.Terms()
+	holder := terms.Validity.HolderBinding
+	if holder == "" {
+		return nil, fmt.Errorf("falco: %w: the envelope is empty", ErrMalformed)
+	}
+	if id == "" || len(id) > maxIDBytes || !utf8.ValidString(id) {
+		return nil, fmt.Errorf("falco: %w: the envelope's id must be 1 to %d bytes of UTF-8", ErrMalformed, maxIDBytes)
+	}
+	label := statekey.Of(holder, id)[:32] // a label's value cannot hold a DID
+	p := &Policy{
+		Annotations: map[string]string{"moltrust.ch/agent-did": holder, "moltrust.ch/aae-id": id},
+		Labels:      map[string]string{podLabel: label},
+	}
+	var rules bytes.Buffer
+	for i, text := range terms.Mandate.DeniedActions {
+		path := text
+		if strings.HasPrefix(text, "file:///") {
+			path = text[len("file://"):]
+		}
+		if !strings.HasPrefix(path, "/") && !strings.HasPrefix(path, "**") {
+			p.Skipped = append(p.Skipped, text)
+			continue
+		}
+		condition := fmt.Sprintf("evt.type in (open, openat, openat2, creat, write) and k8s.pod.label[%s] = %q and fd.name regex %q",
+			podLabel, label, regex(path))
+		// Go's quoting of valid UTF-8 into ASCII is also YAML's.
+		fmt.Fprintf(&rules, `- rule: "MolTrust denied action %s-%d"
+  desc: %+q
+  condition: %+q
+  output: "Agent touched a denied path (syscall=%%evt.type file=%%fd.name container=%%container.id)"
+  priority: CRITICAL
+  tags: [moltrust, %s, %s]
+`, label, i, holder+" is denied "+text, condition, tag(agentTag, holder), tag(actionTag, text))
+	}
+	p.Rules = rules.Bytes()
+	return p, nil
+}
+
+// regex spells a denied pattern for Falco's operator, which matches whole
+// values. All that could mean something else is escaped by number: quoting is
+// not enough, since Falco replaces the names of lists even inside quotes.
+func regex(path string) string {
+	p := pattern.Compile(path, true)
+	literals, gaps := p.Parts()
+	var b strings.Builder
+	for i, gap := range gaps {
+		switch gap {
+		case pattern.Segment:
+			b.WriteString("[^/]*")
+		case pattern.Any:
+			b.WriteString("([^/]|/)*") // unlike ".", also a line feed
+		}
+		if i == len(literals) {
+			break
+		}
+		switch r := literals[i]; {
+		case r < utf8.RuneSelf && (unicode.IsLetter(r) || unicode.IsDigit(r) || strings.ContainsRune("/_-", r)):
+			b.WriteRune(r)
+		case r == '.':
+			b.WriteString("[.]")
+		default:
+			fmt.Fprintf(&b, `\x{%x}`, r)
+		}
+	}
+	return b.String()
+}
+
+func tag(prefix, value string) string {
+	return prefix + base64.RawURLEncoding.EncodeToString([]byte(value))
+}
+
+// PodMetadata returns the labels and annotations as YAML, to merge into a pod
+// or its template.
+func (p *Policy) PodMetadata() []byte {
+	if p == nil {
+		return nil
+	}
+	b := bytes.NewBufferString("metadata:\n")
+	section := func(name string, entries map[string]string) {
+		fmt.Fprintf(b, "  %s:\n", name)
+		for _, key := range slices.Sorted(maps.Keys(entries)) {
+			fmt.Fprintf(b, "    %+q: %+q\n", key, entries[key])
+		}
+	}
+	section("labels", p.Labels)
+	section("annotations", p.Annotations)
+	return b.Bytes()
+}

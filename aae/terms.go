@@ -1,0 +1,170 @@
+package aae
+
+import (
+	"encoding/json"
+	"errors"
+	"time"
+
+	"github.com/molt-go/molt/aae/internal/decimal"
+)
+
+// Terms are the contents of an envelope (§2.8), for [New] to check.
+//
+// A nil list or pointer and an empty Amount set no restriction. An empty list
+// that is not nil allows nothing, except for Jurisdictions.
+type Terms struct {
+	Mandate     Mandate     `json:"mandate"`
+	Constraints Constraints `json:"constraints"`
+	Validity    Validity    `json:"validity"`
+}
+
+// A Mandate says what an agent may do.
+type Mandate struct {
+	// Purpose holds at least one of commerce, data_read, data_write,
+	// communication, delegation, administration and general.
+	Purpose []string `json:"purpose,omitzero"`
+	// AllowedActions is required. An action that matches no pattern is denied.
+	AllowedActions []string `json:"allowedActions,omitzero"`
+	// DeniedActions win over AllowedActions. A final "*" covers everything below it.
+	DeniedActions []string   `json:"deniedActions,omitzero"`
+	Resources     []string   `json:"resources,omitzero"`
+	Delegation    Delegation `json:"delegation,omitzero"`
+}
+
+// Delegation says whether the holder may issue envelopes of its own. The zero
+// value forbids it.
+type Delegation struct {
+	Allowed bool `json:"allowed"`
+	// MaxSubAgents is how many distinct agents may act under the holder's envelopes.
+	MaxSubAgents int `json:"maxSubAgents"`
+	// MaxDepth is how many further links may follow, from 0 to 8.
+	MaxDepth int `json:"maxDepth"`
+	// AttenuationOnly says that a child may only narrow. Nil means true.
+	AttenuationOnly *bool `json:"attenuationOnly,omitzero"`
+}
+
+func (d Delegation) possible() bool    { return d.Allowed && d.MaxDepth > 0 }
+func (d Delegation) narrowsOnly() bool { return d.AttenuationOnly == nil || *d.AttenuationOnly }
+
+// Constraints bound the permitted actions.
+type Constraints struct {
+	Duration    Duration    `json:"duration,omitzero"`
+	Limits      Limits      `json:"limits,omitzero"`
+	Scope       Scope       `json:"scope,omitzero"`
+	Obligations Obligations `json:"obligations,omitzero"`
+}
+
+// Duration says when an agent may act.
+type Duration struct {
+	// TTL ends the envelope this many seconds after IssuedAt, if ExpiresAt is later.
+	TTL *int `json:"ttl,omitzero"`
+	// MaxSessionDuration is in seconds.
+	MaxSessionDuration *int `json:"maxSessionDuration,omitzero"`
+	// AllowedDays run from 1 for Monday to 7 for Sunday.
+	AllowedDays  []int  `json:"allowedDays,omitzero"`
+	AllowedHours *Hours `json:"allowedHours,omitzero"`
+	// Timezone is an IANA name, and is required with days or hours.
+	Timezone string `json:"timezone,omitzero"`
+}
+
+// Hours allow Start ≤ hour < End, wrapping past midnight when Start > End.
+// Both run from 0 to 23.
+type Hours struct {
+	Start int `json:"start"`
+	End   int `json:"end"`
+}
+
+// Limits bound transactions, which are the requests that have an amount. The
+// three thresholds must not decrease.
+type Limits struct {
+	// Above AutonomousThreshold or StepUpThreshold a request needs step-up or approval.
+	AutonomousThreshold Amount `json:"autonomousThreshold,omitzero"`
+	StepUpThreshold     Amount `json:"stepUpThreshold,omitzero"`
+	// Above ApprovalThreshold a request needs a human's approval.
+	ApprovalThreshold      Amount `json:"approvalThreshold,omitzero"`
+	MaxTransactionsPerHour *int   `json:"maxTransactionsPerHour,omitzero"`
+	// Currency is USDC, EUR, CHF or USD.
+	Currency string `json:"currency,omitzero"`
+}
+
+// Scope bounds the counterparty.
+type Scope struct {
+	// Jurisdictions are ISO 3166-1 alpha-2 codes. An empty list is no restriction.
+	Jurisdictions []string `json:"jurisdictions,omitzero"`
+	// CounterpartyMinScore runs from 0 to 100. Even 0 demands that a score exists.
+	CounterpartyMinScore *int `json:"counterpartyMinScore,omitzero"`
+}
+
+// Obligations hold whatever the other limits say.
+type Obligations struct {
+	RequireHumanApprovalAbove Amount   `json:"requireHumanApprovalAbove,omitzero"`
+	ToolAllowlist             []string `json:"toolAllowlist,omitzero"`
+}
+
+// Validity says who issued an envelope, to whom and for how long. All but the
+// last two fields are required.
+type Validity struct {
+	Issuer        string    `json:"issuer,omitzero"`
+	HolderBinding string    `json:"holderBinding,omitzero"`
+	IssuedAt      time.Time `json:"issuedAt,omitzero"`
+	ExpiresAt     time.Time `json:"expiresAt,omitzero"`
+	// RevocationEndpoint is an HTTPS URL.
+	RevocationEndpoint string  `json:"revocationEndpoint,omitzero"`
+	OnChainAnchor      *Anchor `json:"onChainAnchor,omitzero"`
+	// SingleUse lets a [Verifier] allow one request in all, counting those of
+	// sub-agents. §2.8 has no such member, so other verifiers may ignore it.
+	SingleUse bool `json:"singleUse,omitzero"`
+}
+
+// An Anchor names the transaction that holds an envelope's hash. This package
+// carries it and does not check it.
+type Anchor struct {
+	Chain  string `json:"chain"`
+	Block  int    `json:"block"`
+	TxHash string `json:"txHash"`
+}
+
+// Int returns a pointer to n, for the optional fields of [Terms] and [Request].
+func Int(n int) *int { return &n }
+
+// An Amount is an exact decimal such as "499.99": at most 100 characters, with
+// no sign, exponent or separator. The empty Amount means none.
+type Amount string
+
+var errAmount = errors.New("aae: an amount must be a non-negative decimal of at most 100 characters, such as 499.99")
+
+// MarshalJSON writes a JSON number, or null for the empty Amount.
+func (a Amount) MarshalJSON() ([]byte, error) {
+	if a == "" {
+		return []byte("null"), nil
+	}
+	n, ok := decimal.Parse(string(a))
+	if !ok {
+		return nil, errAmount
+	}
+	return []byte(n.String()), nil
+}
+
+// UnmarshalJSON reads a JSON number or decimal text, and loses no digit. It
+// keeps a value that is no valid amount, which every decision then denies.
+func (a *Amount) UnmarshalJSON(data []byte) error {
+	var (
+		text   string
+		number json.Number
+	)
+	switch {
+	case string(data) == "null":
+		return nil
+	case json.Unmarshal(data, &text) == nil:
+	case json.Unmarshal(data, &number) == nil:
+		text = number.String()
+		if n, ok := decimal.ParseJSON(text); ok {
+			text = n.String()
+		}
+	}
+	if text == "" { // it would read as "no money involved"
+		return errAmount
+	}
+	*a = Amount(text)
+	return nil
+}
