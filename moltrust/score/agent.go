@@ -1,0 +1,135 @@
+package score
+
+import (
+	"cmp"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/molt-go/molt/moltrust/internal/fault"
+)
+
+// Rescore scores one agent as of now from evidence, which must be all that concerns
+// it. Its endorsers' scores, their rootedness and its peers' endorsers are taken
+// from s, as are the options. An endorser whom s does not know counts as withheld.
+//
+// Given the evidence and time behind s, the result is that of [Scores.Lookup], bit
+// for bit. The cost follows the size of evidence, not of the graph.
+func (s *Scores) Rescore(did string, evidence []Evidence, now time.Time) (Result, error) {
+	if s == nil || s.peers == nil {
+		return Result{Withheld: true}, errors.New("score: Rescore needs scores made by Graph.Compute")
+	}
+	c := &s.config
+	one, err := newSubject(did, evidence, now, c, func(endorser string) (float64, bool) {
+		agent, ok := s.find(endorser)
+		if !ok {
+			return c.WithheldScore, false
+		}
+		return s.weights[agent], c.anchored && s.rooted[agent]
+	})
+	if err != nil {
+		return Result{Withheld: true}, err
+	}
+	return one.result(c, func() match {
+		var tokens []uint32
+		for issuer := range issuers(one.counted.row(one.agent)) {
+			var token uint32
+			if agent, ok := s.find(one.dids[issuer]); ok {
+				token = s.peers.token[agent]
+			}
+			tokens = append(tokens, token)
+		}
+		slices.Sort(tokens)
+		self, ok := s.find(did)
+		if !ok {
+			self = none
+		}
+		return s.peers.newSearch().nearest(tokens, self)
+	}), nil
+}
+
+// ComputeAgent scores one agent as of now from the evidence that concerns it and
+// the known results of its endorsers, by DID, of which it reads Score, Withheld
+// and Rooted. An endorser who is not in known counts as withheld and not rooted.
+//
+// The sybil term takes the agent's own Similarity in known, or that to a peer whose
+// endorsements are in evidence too, whichever is higher. [Scores.Rescore] compares
+// the agent afresh with a whole graph.
+func ComputeAgent(did string, evidence []Evidence, known map[string]Result, now time.Time, opts ...Option) (Result, error) {
+	c, err := newConfig(opts)
+	if err != nil {
+		return Result{Withheld: true}, err
+	}
+	similarity := known[did].Similarity
+	if !within(similarity, 0, 1) {
+		return Result{Withheld: true}, fault.Malformed("known", "the similarity is %v, want 0 to 1", similarity)
+	}
+	var bad error
+	one, err := newSubject(did, evidence, now, &c, func(endorser string) (float64, bool) {
+		r, ok := known[endorser]
+		if !ok || r.Withheld {
+			return c.WithheldScore, r.Rooted
+		}
+		if !within(r.Score, 0, 100) {
+			bad = fault.Malformed("known", "the score of %s is %v, want 0 to 100", quote([]byte(endorser)), r.Score)
+		}
+		return r.Score, r.Rooted
+	})
+	if err := cmp.Or(err, bad); err != nil {
+		return Result{Withheld: true}, err
+	}
+	return one.result(&c, func() match {
+		peers := c.peerIndex(&one.counted)
+		m := peers.newSearch().nearest(peers.sets.row(peers.setOf[one.agent]), one.agent)
+		m.similarity = max(m.similarity, similarity)
+		return m
+	}), nil
+}
+
+// A subject is one agent amid its own evidence.
+type subject struct {
+	*snapshot
+	did     string
+	agent   uint32
+	named   bool // whether the evidence names it
+	counted rows[edge]
+	weights []float64
+}
+
+func newSubject(did string, evidence []Evidence, now time.Time, c *config,
+	standing func(did string) (score float64, rooted bool),
+) (*subject, error) {
+	if err := cmp.Or(checkText("did", []byte(did), maxDIDBytes), checkTime("now", now)); err != nil {
+		return nil, err
+	}
+	var g Graph
+	if err := g.Add(evidence...); err != nil {
+		return nil, err
+	}
+	s := &subject{snapshot: g.snapshot(now, &c.Params), did: did}
+	s.agent, s.named = s.find(did)
+	s.weights = make([]float64, len(s.dids))
+	counts, asked := make([]bool, len(s.dids)), make([]bool, len(s.dids))
+	for _, e := range s.received.items {
+		if i := e.issuer; !asked[i] {
+			score, rooted := standing(s.dids[i])
+			s.weights[i], counts[i], asked[i] = score, !c.anchored || rooted || c.isAnchor(s.dids[i]), true
+		}
+	}
+	s.counted = s.receivedFrom(counts)
+	return s, nil
+}
+
+// result calls nearest only if the agent has enough endorsers to be compared.
+func (s *subject) result(c *config, nearest func() match) Result {
+	if !s.named {
+		return c.result(s.did, &terms{withheld: true})
+	}
+	edges := s.counted.row(s.agent)
+	t := s.terms(s.agent, edges, &c.Params)
+	if int(t.endorsers) >= c.MinEndorsers {
+		t.setPeer(nearest(), &c.Params)
+	}
+	t.Direct, t.Propagated = weigh(edges, s.weights)
+	return c.result(s.did, &t)
+}

@@ -1,0 +1,46 @@
+package score
+
+// root finds the rooted agents: the anchors, and whoever has enough rooted endorsers.
+func (n *network) root(c *config) []bool {
+	endorsed := groupRows(len(n.dids), func(yield func(uint32, uint32) bool) {
+		for agent := range n.received.count() {
+			for issuer := range issuers(n.received.row(agent)) {
+				if !yield(issuer, agent) {
+					return
+				}
+			}
+		}
+	})
+	rooted := make([]bool, len(n.dids))
+	var queue []uint32
+	for _, did := range c.anchors {
+		if agent, ok := n.find(did); ok {
+			rooted[agent] = true
+			queue = append(queue, agent)
+		}
+	}
+	backers := make([]int32, len(n.dids))
+	for i := 0; i < len(queue); i++ {
+		for _, agent := range endorsed.row(queue[i]) {
+			if backers[agent]++; int(backers[agent]) == c.MinEndorsers && !rooted[agent] {
+				rooted[agent] = true
+				queue = append(queue, agent)
+			}
+		}
+	}
+	return rooted
+}
+
+// receivedFrom returns the edges whose issuers are rooted.
+func (n *network) receivedFrom(rooted []bool) rows[edge] {
+	out := newRows[edge](len(n.dids), len(n.received.items))
+	for agent := range n.received.count() {
+		for _, e := range n.received.row(agent) {
+			if rooted[e.issuer] {
+				out.items = append(out.items, e)
+			}
+		}
+		out.endRow()
+	}
+	return out
+}

@@ -1,0 +1,142 @@
+package score
+
+import (
+	"cmp"
+	"slices"
+	"time"
+)
+
+// An Explanation says why an agent has its score.
+type Explanation struct {
+	Result Result `json:"result"`
+	// Terms are the steps from zero to the score, in order. Their points add up to
+	// it, or to what it would be if it were not withheld.
+	Terms []Term `json:"terms"`
+	// Endorsers are those who count, the weightiest first.
+	Endorsers []Endorser `json:"endorsers"`
+	// Unrooted is the number of endorsers who do not count in an anchored score.
+	Unrooted int `json:"unrooted_endorsers"`
+	// Verticals are those that earn the cross-vertical bonus, sorted.
+	Verticals []string `json:"verticals"`
+	// Bilateral, SingleSig and Violations count the agent's interactions and its
+	// unreversed violations.
+	Bilateral  int `json:"bilateral_interactions"`
+	SingleSig  int `json:"single_sig_interactions"`
+	Violations int `json:"violations"`
+	// Peer is the agent behind a sybil penalty or flag, or nil.
+	Peer *Peer `json:"peer"`
+	// AnomalyAt is the last time that a change in the agent's recent outcomes raised
+	// the anomaly flag. It is zero without that flag.
+	AnomalyAt time.Time `json:"anomaly_at,omitzero"`
+}
+
+// A Term is one step in the sum of a score.
+type Term struct {
+	// Name is a member of [Breakdown] as JSON spells it, or "clamp" for the step
+	// that keeps the sum from 0 to 100.
+	Name  string  `json:"name"`
+	Value float64 `json:"value"`
+	// Points is what the step adds. An import adds only what it takes to reach it.
+	Points float64 `json:"points"`
+}
+
+// An Endorser is one agent's part in another's score.
+type Endorser struct {
+	DID string `json:"did"`
+	// Score is the score with which the endorser counts: 10 if its own is Withheld.
+	Score     float64  `json:"score"`
+	Withheld  bool     `json:"withheld"`
+	Verticals []string `json:"verticals"`
+	// Points is the endorser's share of the direct and propagated terms' points.
+	Points float64 `json:"points"`
+}
+
+// A Peer is the agent whose endorsers are most like another's.
+type Peer struct {
+	DID        string  `json:"did"`
+	Similarity float64 `json:"similarity"`
+	// Shared is the number of endorsers that the two have in common.
+	Shared int `json:"shared_endorsers"`
+}
+
+// Explain explains an agent's score. If the evidence does not name the agent, ok
+// is false and the result is withheld.
+func (s *Scores) Explain(did string) (e Explanation, ok bool) {
+	if e.Result, ok = s.Lookup(did); !ok {
+		return e, false
+	}
+	agent, _ := s.find(did)
+	t, edges := &s.terms[agent], s.counted.row(agent)
+	e.Terms = t.steps(&s.config.Params)
+	e.Endorsers = s.endorsers(edges, t)
+	e.Unrooted = countIssuers(s.received.row(agent)) - int(t.endorsers)
+	e.Verticals = s.labelsOf(verticals(nil, edges, t.seeded))
+	e.Bilateral, e.SingleSig, e.Violations = int(t.bilateral), int(t.singleSig), int(t.violations)
+	if t.peer != none {
+		// J = shared / (n + m - shared), solved for shared.
+		sizes := float64(t.endorsers + s.terms[t.peer].endorsers)
+		e.Peer = &Peer{s.dids[t.peer], t.similarity, int(round(t.similarity*sizes/(1+t.similarity), 1))}
+	}
+	if t.anomaly {
+		e.AnomalyAt = time.UnixMicro(t.anomalyAt).UTC()
+	}
+	return e, true
+}
+
+// steps retraces total.
+func (b *Breakdown) steps(p *Params) []Term {
+	var steps []Term
+	var sum float64
+	add := func(name string, value, points float64) {
+		steps = append(steps, Term{name, value, points})
+		sum += points
+	}
+	clamp := func(to float64) {
+		if to != sum {
+			add("clamp", to, to-sum)
+		}
+	}
+	add("direct_score", b.Direct, p.DirectWeight*b.Direct)
+	add("propagated_score", b.Propagated, p.PropagatedWeight*b.Propagated)
+	add("cross_vertical_bonus", b.CrossVertical, p.CrossVerticalWeight*b.CrossVertical)
+	add("interaction_bonus", b.Interaction, b.Interaction)
+	add("sybil_penalty", b.Sybil, 0-b.Sybil)
+	clamp(max(0, sum))
+	add("bootstrap_contribution", b.Bootstrap, b.Bootstrap)
+	clamp(min(100, sum))
+	add("imported_contribution", b.Imported, max(0, b.Imported-sum))
+	add("violation_penalty", b.Violation, 0-b.Violation)
+	clamp(max(0, sum))
+	return steps
+}
+
+func (s *Scores) endorsers(edges []edge, t *terms) []Endorser {
+	var weights float64
+	for _, e := range edges {
+		weights += s.weights[e.issuer]
+	}
+	list := make([]Endorser, 0, t.endorsers)
+	for given := range runs(edges, func(a, b edge) bool { return a.issuer == b.issuer }) {
+		issuer := given[0].issuer
+		score := s.weights[issuer]
+		points := s.config.PropagatedWeight * score / float64(t.endorsers)
+		for _, e := range given {
+			if score > 0 {
+				points += s.config.DirectWeight * 100 * e.value * (score / weights)
+			}
+		}
+		list = append(list, Endorser{s.dids[issuer], score, s.terms[issuer].withheld, s.labelsOf(verticals(nil, given, false)), points})
+	}
+	slices.SortStableFunc(list, func(a, b Endorser) int { return cmp.Compare(b.Points, a.Points) })
+	return list
+}
+
+func (n *network) labelsOf(numbers []uint32) []string { return pick(n.labels, numbers) }
+
+func pick(list []string, indexes []uint32) []string {
+	out := make([]string, len(indexes))
+	for i, index := range indexes {
+		out[i] = list[index]
+	}
+	return out
+}
