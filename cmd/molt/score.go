@@ -1,0 +1,168 @@
+package main
+
+import (
+	"bufio"
+	"bytes"
+	"encoding/json"
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+
+	"github.com/spf13/cobra"
+
+	"github.com/molt-go/molt/moltrust/score"
+	"github.com/molt-go/molt/moltrust/score/report"
+)
+
+func init() { verbs = append(verbs, scoreVerb) }
+
+type scoreFlags struct {
+	at              *timeValue
+	anchors         []string
+	explain, report string
+	clusters        bool
+	json            *bool
+}
+
+func scoreVerb() *cobra.Command {
+	var f scoreFlags
+	cmd := &cobra.Command{
+		Use:   "score --at TIME [--anchor DID]... FILE",
+		Short: "Compute trust scores from evidence lines",
+		Long: `Compute trust scores from verified evidence, one JSON object a line, and print one
+JSON object for each agent. A FILE of "-" is standard input.
+
+Without anchors, a ring of new keys can give itself high scores. With them, only
+endorsements count that come from an anchor or from an agent with three such endorsers.`,
+		Args: cobra.ExactArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error { return f.run(cmd, args[0]) },
+	}
+	f.at = timeFlag(cmd, "at", "the moment to score; later evidence is ignored")
+	cmd.Flags().StringArrayVar(&f.anchors, "anchor", nil, "trust the agent `DID`; repeat for each anchor")
+	cmd.Flags().StringVar(&f.explain, "explain", "", "print why the agent `DID` has its score, in place of the scores")
+	cmd.Flags().BoolVar(&f.clusters, "clusters", false, "print the suspicious clusters, in place of the scores")
+	cmd.Flags().StringVar(&f.report, "report", "", "also write an HTML page to `FILE`")
+	f.json = jsonFlag(cmd)
+	required(cmd, "at")
+	cmd.MarkFlagsMutuallyExclusive("explain", "clusters")
+	return cmd
+}
+
+func (f *scoreFlags) run(cmd *cobra.Command, path string) error {
+	progress := newScoreProgress(cmd.ErrOrStderr())
+	defer progress.clear()
+	opts := []score.Option{score.WithProgress(progress.step)}
+	if cmd.Flags().Changed("anchor") {
+		opts = append(opts, score.WithAnchors(f.anchors...))
+	}
+	if err := f.check(cmd, path, opts); err != nil {
+		return err
+	}
+	graph, err := readEvidence(cmd, path, progress)
+	if err != nil {
+		return err
+	}
+	scores, err := graph.Compute(cmd.Context(), f.at.Time, opts...)
+	if err != nil {
+		return err
+	}
+	if f.report != "" {
+		progress.step("drawing the report")
+		var page bytes.Buffer
+		if err := report.Write(cmd.Context(), &page, scores); err != nil {
+			return err
+		}
+		if err := os.WriteFile(f.report, page.Bytes(), 0o666); err != nil {
+			return err
+		}
+	}
+	progress.clear()
+	warnAboutScores(cmd.ErrOrStderr(), scores)
+	switch {
+	case f.explain != "":
+		return explainScore(cmd, scores, f.explain, *f.json)
+	case f.clusters:
+		return printClusters(cmd, scores)
+	}
+	return scores.WriteLines(cmd.OutOrStdout())
+}
+
+// check finds wrong usage before a long read.
+func (f *scoreFlags) check(cmd *cobra.Command, path string, opts []score.Option) error {
+	if _, err := new(score.Graph).Compute(cmd.Context(), f.at.Time, append(opts, score.WithProgress(nil))...); err != nil {
+		return usageError{err}
+	}
+	for name, value := range map[string]string{"explain": f.explain, "report": f.report} {
+		if value == "" && cmd.Flags().Changed(name) {
+			return usagef("--%s is empty", name)
+		}
+	}
+	if f.report == "" {
+		return nil
+	}
+	if _, err := os.Stat(filepath.Dir(f.report)); err != nil {
+		return fmt.Errorf("--report: %w", err)
+	}
+	in, _ := os.Stat(path)
+	if stdin, ok := cmd.InOrStdin().(*os.File); ok && path == "-" {
+		in, _ = stdin.Stat()
+	}
+	if out, _ := os.Stat(f.report); os.SameFile(in, out) {
+		return usagef("--report would overwrite the evidence in %s", f.report)
+	}
+	return nil
+}
+
+func readEvidence(cmd *cobra.Command, path string, progress *scoreProgress) (*score.Graph, error) {
+	in, name, size := cmd.InOrStdin(), "standard input", int64(0)
+	if path != "-" {
+		file, err := os.Open(path)
+		if err != nil {
+			return nil, err
+		}
+		defer file.Close()
+		if info, err := file.Stat(); err == nil {
+			size = info.Size()
+		}
+		in, name = file, path
+	}
+	graph, err := score.Read(progress.reading(in, size))
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", name, err)
+	}
+	return graph, nil
+}
+
+func warnAboutScores(w io.Writer, scores *score.Scores) {
+	warn := func(format string, args ...any) { fmt.Fprintf(w, "molt: warning: "+format+"\n", args...) }
+	if scores.Len() == 0 {
+		warn("no evidence is dated at or before --at")
+	}
+	if !scores.Converged() {
+		warn("the scores did not converge in %d rounds; those of the last round are shown", scores.Rounds())
+	}
+	anchors := scores.Anchors()
+	for _, did := range anchors {
+		if _, ok := scores.Lookup(did); !ok {
+			warn("the anchor %s is not in the evidence", did)
+		}
+	}
+	if need := score.DefaultParams().MinEndorsers; len(anchors) > 0 && len(anchors) < need {
+		warn("it takes %d anchors to give any other agent a score by endorsement", need)
+	}
+}
+
+func printClusters(cmd *cobra.Command, scores *score.Scores) error {
+	clusters, err := scores.Clusters(cmd.Context())
+	if err != nil {
+		return err
+	}
+	out := bufio.NewWriter(cmd.OutOrStdout())
+	for _, c := range clusters {
+		if err := json.NewEncoder(out).Encode(c); err != nil {
+			return err
+		}
+	}
+	return out.Flush()
+}

@@ -1,0 +1,84 @@
+package main
+
+import (
+	"fmt"
+	"io"
+	"strings"
+	"text/tabwriter"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/molt-go/molt/moltrust/score"
+)
+
+const explainedEndorsers = 10
+
+func explainScore(cmd *cobra.Command, scores *score.Scores, did string, asJSON bool) error {
+	e, ok := scores.Explain(did)
+	if !ok {
+		return fmt.Errorf("no evidence dated at or before --at names %q", did)
+	}
+	if asJSON {
+		return printJSON(cmd, e)
+	}
+	w := tabwriter.NewWriter(cmd.OutOrStdout(), 0, 0, 2, ' ', 0)
+	r := e.Result
+	if r.Withheld {
+		fmt.Fprintf(w, "%s has no score (%s): it has %d of the %d endorsers needed, and no bootstrap weight.\n",
+			did, r.Method, r.Endorsers, score.DefaultParams().MinEndorsers)
+	} else {
+		fmt.Fprintf(w, "%s scores %.1f, grade %s (%s).\n", did, r.Published(), r.Grade(), r.Method)
+	}
+	if e.Unrooted > 0 {
+		fmt.Fprintf(w, "Endorsers left out because they are not rooted in the anchors: %d.\n", e.Unrooted)
+	}
+	printScoreTerms(w, e)
+	printEndorsers(w, e.Endorsers)
+	if e.Peer != nil {
+		fmt.Fprintf(w, "\nMost similar peer: %s, with %d of these %d endorsers (similarity %.2f).\n",
+			e.Peer.DID, e.Peer.Shared, r.Endorsers, e.Peer.Similarity)
+	}
+	if r.SybilFlag {
+		fmt.Fprintln(w, "That raises the sybil flag.")
+	}
+	if r.Consistency != nil {
+		fmt.Fprintf(w, "\nConsistency: %.2f.\n", *r.Consistency)
+	}
+	if r.AnomalyFlag {
+		fmt.Fprintf(w, "The anomaly flag is raised by a drop in the 30 days up to %s.\n", e.AnomalyAt.Format(time.DateOnly))
+	}
+	return w.Flush()
+}
+
+func printScoreTerms(w io.Writer, e score.Explanation) {
+	from := map[string]string{
+		"propagated_score":     fmt.Sprintf("  endorsers: %d", e.Result.Endorsers),
+		"cross_vertical_bonus": fmt.Sprintf("  verticals: %d", len(e.Verticals)),
+		"interaction_bonus":    fmt.Sprintf("  bilateral: %d, one-sided: %d", e.Bilateral, e.SingleSig),
+		"violation_penalty":    fmt.Sprintf("  violations: %d", e.Violations),
+	}
+	fmt.Fprintf(w, "\nTERM\t%6s\t%7s\n", "VALUE", "POINTS")
+	var sum float64
+	for _, t := range e.Terms {
+		fmt.Fprintf(w, "%s\t%6.2f\t%+7.2f%s\n", t.Name, t.Value, t.Points, from[t.Name])
+		sum += t.Points
+	}
+	fmt.Fprintf(w, "total\t\t%7.2f\n", sum)
+}
+
+func printEndorsers(w io.Writer, endorsers []score.Endorser) {
+	if len(endorsers) > 0 {
+		fmt.Fprintf(w, "\nENDORSER\t%8s\t%7s\tVERTICALS\n", "SCORE", "POINTS")
+	}
+	for _, e := range endorsers[:min(len(endorsers), explainedEndorsers)] {
+		standing := fmt.Sprintf("%.2f", e.Score)
+		if e.Withheld {
+			standing = "withheld"
+		}
+		fmt.Fprintf(w, "%s\t%8s\t%+7.2f\t%s\n", e.DID, standing, e.Points, strings.Join(e.Verticals, ", "))
+	}
+	if more := len(endorsers) - explainedEndorsers; more > 0 {
+		fmt.Fprintf(w, "and %d more; --json lists them all\n", more)
+	}
+}
