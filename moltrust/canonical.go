@@ -1,8 +1,10 @@
 package moltrust
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/gowebpki/jcs"
 
@@ -26,7 +28,7 @@ func Canonicalize(data []byte) ([]byte, error) {
 		}
 		return nil, &Error{Kind: ErrMalformed, Err: err}
 	}
-	canonical, err := jcs.Transform(data)
+	canonical, err := appendCanonical(make([]byte, 0, len(data)), bytes.TrimSpace(data))
 	if err != nil {
 		return nil, &Error{Kind: ErrMalformed, Err: err}
 	}
@@ -38,4 +40,78 @@ func Canonicalize(data []byte) ([]byte, error) {
 
 func errTooLarge() error {
 	return &Error{Kind: ErrMalformed, Err: fmt.Errorf("larger than %d bytes", MaxArtifactBytes)}
+}
+
+// appendCanonical writes a value that has passed strictjson.Check. It only
+// drops white space, sorts ASCII names and copies tokens that are canonical as
+// they stand, which is all that most artifacts need and takes a fraction of the
+// time. Whatever RFC 8785 would respell goes to package jcs.
+func appendCanonical(out, value []byte) ([]byte, error) {
+	switch value[0] {
+	case '{':
+		return appendObject(out, value)
+	case '[':
+		out = append(out, '[')
+		for i, element := range strictjson.Elements(value) {
+			if i > 0 {
+				out = append(out, ',')
+			}
+			var err error
+			if out, err = appendCanonical(out, element); err != nil {
+				return nil, err
+			}
+		}
+		return append(out, ']'), nil
+	case '"':
+		if bytes.IndexByte(value, '\\') < 0 {
+			return append(out, value...), nil
+		}
+	case 't', 'f', 'n':
+		return append(out, value...), nil
+	default:
+		const exactDigits = 15 // a double holds every integer of this length
+		if len(value) <= exactDigits && within(value, '0', '9') {
+			return append(out, value...), nil
+		}
+	}
+	return appendTransformed(out, value)
+}
+
+func appendObject(out, object []byte) ([]byte, error) {
+	type member struct{ name, value []byte }
+	members := make([]member, 0, 12)
+	for name, value := range strictjson.Members(object) {
+		// Other names need escapes, or sort differently as UTF-16.
+		if !within(name, '#', '~') || bytes.IndexByte(name, '\\') >= 0 {
+			return appendTransformed(out, object)
+		}
+		members = append(members, member{name, value})
+	}
+	slices.SortFunc(members, func(a, b member) int { return bytes.Compare(a.name, b.name) })
+	out = append(out, '{')
+	for i, m := range members {
+		if i > 0 {
+			out = append(out, ',')
+		}
+		out = append(append(append(out, '"'), m.name...), '"', ':')
+		var err error
+		if out, err = appendCanonical(out, m.value); err != nil {
+			return nil, err
+		}
+	}
+	return append(out, '}'), nil
+}
+
+func appendTransformed(out, value []byte) ([]byte, error) {
+	canonical, err := jcs.Transform(value)
+	return append(out, canonical...), err
+}
+
+func within(text []byte, low, high byte) bool {
+	for _, c := range text {
+		if c < low || c > high {
+			return false
+		}
+	}
+	return true
 }

@@ -24,6 +24,9 @@ type Request struct {
 	Vertical string
 }
 
+// Chain is verified credentials, from the principal's down to the agent's.
+type Chain []Verified[Authorization]
+
 // VerifyChain decides whether credentials, from the principal's down to the
 // agent's, grant a request (§3.3). It returns them verified, in that order. The
 // Constraints and Envelope of every one of them still bind the agent, and are
@@ -31,7 +34,7 @@ type Request struct {
 //
 // A chain that does not fit the request, widens, is cyclic or is longer than
 // [MaxChainLength] is [moltrust.ErrNotAuthorized], and is refused before any I/O.
-func (v *Verifier) VerifyChain(ctx context.Context, credentials [][]byte, req Request) ([]Verified[Authorization], error) {
+func (v *Verifier) VerifyChain(ctx context.Context, credentials [][]byte, req Request) (Chain, error) {
 	if n := len(credentials); n == 0 || n > MaxChainLength {
 		return nil, notAuthorized("", "the chain has %d credentials, not 1 to %d", n, MaxChainLength)
 	}
@@ -58,7 +61,7 @@ func (v *Verifier) VerifyChain(ctx context.Context, credentials [][]byte, req Re
 			return nil, atLink(i, err)
 		}
 	}
-	chain := make([]Verified[Authorization], len(links))
+	chain := make(Chain, len(links))
 	for i := range links {
 		var err error
 		if chain[i], err = links[i].accept(ctx, v); err != nil {

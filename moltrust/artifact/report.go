@@ -37,6 +37,54 @@ func (v Verified[T]) Report() Report {
 	if c.period.Until.Member != "" {
 		r.proven("valid from %s until %s", object.FormatTime(c.period.From.Time), object.FormatTime(c.period.Until.Time))
 	}
+	r.describeChecks(c)
+	return r
+}
+
+// Report describes the verification of a chain. Its ID is the last credential's.
+func (chain Chain) Report() Report {
+	var r Report
+	if len(chain) == 0 {
+		return r
+	}
+	last := chain[len(chain)-1]
+	r.Kind, r.ID = last.checks.kind, last.checks.id
+	until, weakest := last.claims.ExpiresAt, last.checks
+	var limits Authorization
+	for _, link := range chain {
+		a := link.claims
+		r.proven("%s signed that it lets %s %s in %s", a.Issuer, a.Subject, strings.Join(a.Actions, ", "), a.Vertical)
+		if a.ExpiresAt.Before(until) {
+			until = a.ExpiresAt
+		}
+		if link.checks.revocation != revocation.Good {
+			weakest = link.checks
+		}
+		if a.Constraints != nil {
+			limits.Constraints = a.Constraints
+		}
+		if a.Envelope != nil {
+			limits.Envelope = a.Envelope
+		}
+	}
+	r.proven("the chain leads from the principal to the agent, never widens, and grants the action")
+	r.proven("valid until %s", object.FormatTime(until))
+	r.notChecked("whether the presenter is the agent")
+	r.describeLimits(limits)
+	r.describeChecks(weakest)
+	return r
+}
+
+func (r *Report) describeLimits(a Authorization) {
+	if a.Constraints != nil {
+		r.notChecked("its constraints")
+	}
+	if a.Envelope != nil {
+		r.notChecked("its authorization envelope")
+	}
+}
+
+func (r *Report) describeChecks(c checks) {
 	what := "a signer's DID"
 	if c.revocable {
 		what = "it"
@@ -54,7 +102,6 @@ func (v Verified[T]) Report() Report {
 	if c.backdated {
 		r.notChecked("whether the keys were revoked after the artifact was received")
 	}
-	return r
 }
 
 func (r *Report) describe(claims any) {
@@ -63,12 +110,7 @@ func (r *Report) describe(claims any) {
 	case Authorization:
 		r.proven("the issuer lets %s %s in %s", c.Subject, strings.Join(c.Actions, ", "), c.Vertical)
 		r.notChecked("whether the issuer has that authority", holder)
-		if c.Constraints != nil {
-			r.notChecked("its constraints")
-		}
-		if c.Envelope != nil {
-			r.notChecked("its authorization envelope")
-		}
+		r.describeLimits(c)
 	case Endorsement:
 		r.proven("the issuer endorses %s in %s with weight %v", c.Subject, c.Vertical, c.Weight)
 		r.notChecked("the basis and the evidence", "whether a newer endorsement supersedes it")

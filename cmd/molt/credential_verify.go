@@ -1,0 +1,201 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/molt-go/molt/moltrust"
+	"github.com/molt-go/molt/moltrust/artifact"
+	"github.com/molt-go/molt/moltrust/did"
+	"github.com/molt-go/molt/moltrust/hosted"
+	"github.com/molt-go/molt/moltrust/revocation"
+)
+
+// verifierFlags configure an artifact.Verifier.
+type verifierFlags struct {
+	*resolverFlags
+	at, receivedAt   *timeValue
+	registry         string
+	providers, lists []string
+	online, skip     bool
+}
+
+func addVerifierFlags(cmd *cobra.Command) *verifierFlags {
+	f := &verifierFlags{
+		resolverFlags: addResolverFlags(cmd),
+		at:            timeFlag(cmd, "at", "verify as of this time (default now)"),
+		receivedAt:    timeFlag(cmd, "received-at", "when you received it, by your own records; keys revoked since then still count"),
+	}
+	flags := cmd.Flags()
+	flags.StringVar(&f.registry, "registry", "", "the `DID` of the registry that you trust for violation records and status lists")
+	flags.StringArrayVar(&f.providers, "provider", nil, "the `DID` of an accredited KYC provider")
+	flags.StringArrayVar(&f.lists, "revoked", nil, "a `FILE` of revoked credential ids and DIDs, one a line")
+	flags.BoolVar(&f.online, "check-revocation", false, "ask the endpoint or status list that a credential names, and --registry-url")
+	flags.BoolVar(&f.skip, "skip-revocation", false, "check no revocation")
+	cmd.MarkFlagsMutuallyExclusive("skip-revocation", "revoked")
+	cmd.MarkFlagsMutuallyExclusive("skip-revocation", "check-revocation")
+	cmd.MarkFlagsMutuallyExclusive("offline", "check-revocation")
+	return f
+}
+
+func (f *verifierFlags) verifier(cmd *cobra.Command) (*artifact.Verifier, error) {
+	resolver, err := f.resolver(cmd)
+	if err != nil {
+		return nil, err
+	}
+	source, err := f.source(resolver)
+	if err != nil {
+		return nil, err
+	}
+	v, err := artifact.NewVerifier(artifact.Config{
+		Resolver: resolver, Revocation: source, Registry: f.registry, Providers: f.providers, Clock: f.at.orNow,
+	})
+	if err != nil {
+		return nil, usageError{err}
+	}
+	return v.ReceivedAt(f.receivedAt.Time), nil
+}
+
+func (f *verifierFlags) source(resolver did.Resolver) (revocation.Source, error) {
+	if f.skip {
+		return revocation.SkipChecks(), nil
+	}
+	var sources []revocation.Source
+	for _, path := range f.lists {
+		list, err := revocation.LoadList(path)
+		if err != nil {
+			return nil, err
+		}
+		sources = append(sources, list)
+	}
+	if f.online {
+		networks, err := f.allowed()
+		if err != nil {
+			return nil, err
+		}
+		client, err := revocation.NewClient(revocation.Config{
+			RegistryURL: f.registryURL, Registry: f.registry, Resolver: resolver, AllowedNetworks: networks,
+		})
+		if err != nil {
+			return nil, usageError{err}
+		}
+		sources = append(sources, client)
+	}
+	if len(sources) == 0 {
+		return nil, usagef("say how to check revocation: --check-revocation, --revoked FILE or --skip-revocation")
+	}
+	return revocation.All(sources...), nil
+}
+
+func verifyArtifactVerb() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "verify FILE",
+		Short: "Verify any artifact, and say what was proven and what was not checked",
+		Args:  cobra.ExactArgs(1),
+	}
+	f, asJSON := addVerifierFlags(cmd), jsonFlag(cmd)
+	service := cmd.Flags().String("hosted", "", "read the hosted service's older forms, signed by this `DID`")
+	for _, other := range []string{"revoked", "check-revocation", "received-at"} {
+		cmd.MarkFlagsMutuallyExclusive("hosted", other)
+	}
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		data, err := readFile(cmd, args[0], maxArtifactFile)
+		if err != nil {
+			return err
+		}
+		var report artifact.Report
+		if *service != "" {
+			report, err = f.verifyHosted(cmd, *service, data)
+		} else {
+			var v *artifact.Verifier
+			if v, err = f.verifier(cmd); err != nil {
+				return err
+			}
+			var verified artifact.Artifact
+			if verified, err = v.Verify(cmd.Context(), data); err == nil {
+				report = verified.Report()
+			}
+		}
+		return printVerdict(cmd, *asJSON, report, err)
+	}
+	return cmd
+}
+
+func (f *verifierFlags) verifyHosted(cmd *cobra.Command, service string, data []byte) (artifact.Report, error) {
+	resolver, err := f.resolver(cmd)
+	if err != nil {
+		return artifact.Report{}, err
+	}
+	c, err := hosted.VerifyCredential(cmd.Context(), resolver, service, data, f.at.orNow())
+	if err != nil {
+		return artifact.Report{}, err
+	}
+	report := artifact.Report{
+		Kind: artifact.KindCredential,
+		Proven: []string{
+			fmt.Sprintf("signed by %s in the hosted service's %s form", c.Signer, c.Form),
+			fmt.Sprintf("its subject is %s", c.Subject),
+			fmt.Sprintf("valid from %s until %s", c.IssuedAt.Format(time.RFC3339), c.ExpiresAt.Format(time.RFC3339)),
+		},
+		NotChecked: []string{"whether it is revoked", "members that this form leaves unsigned"},
+	}
+	if c.Issuer != c.Signer {
+		report.NotChecked = append(report.NotChecked, "whether its issuer, "+c.Issuer+", agrees")
+	}
+	return report, nil
+}
+
+func verifyChainVerb() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "verify-chain FILE...",
+		Short: "Decide whether credentials, from the principal's down, let an agent act",
+		Args:  cobra.MinimumNArgs(1),
+	}
+	f, asJSON := addVerifierFlags(cmd), jsonFlag(cmd)
+	var req artifact.Request
+	cmd.Flags().StringVar(&req.Principal, "principal", "", "the `DID` that you trust as the source of authority")
+	cmd.Flags().StringVar(&req.Agent, "agent", "", "the `DID` of the agent that wants to act")
+	cmd.Flags().StringVar(&req.Action, "action", "", "the `ACTION` that it wants to take")
+	cmd.Flags().StringVar(&req.Vertical, "vertical", "", "the `VERTICAL` of the action")
+	required(cmd, "principal", "agent", "action", "vertical")
+	cmd.RunE = func(cmd *cobra.Command, paths []string) error {
+		v, err := f.verifier(cmd)
+		if err != nil {
+			return err
+		}
+		credentials := make([][]byte, len(paths))
+		for i, path := range paths {
+			if credentials[i], err = readFile(cmd, path, maxArtifactFile); err != nil {
+				return err
+			}
+		}
+		chain, err := v.VerifyChain(cmd.Context(), credentials, req)
+		return printVerdict(cmd, *asJSON, chain.Report(), err)
+	}
+	return cmd
+}
+
+// printVerdict prints a report, or returns the refusal. With asJSON, a refusal
+// is printed too, so that a script can read its kind.
+func printVerdict(cmd *cobra.Command, asJSON bool, report artifact.Report, refusal error) error {
+	if refusal != nil {
+		if e := (*moltrust.Error)(nil); asJSON && errors.As(refusal, &e) {
+			err := printJSON(cmd, map[string]any{"ok": false, "error": failureClass(e), "member": e.Member, "message": refusal.Error()})
+			refusal = errors.Join(refusal, err)
+		}
+		return withResolverHint(refusal)
+	}
+	if asJSON {
+		return printJSON(cmd, struct {
+			OK bool `json:"ok"`
+			artifact.Report
+		}{true, report})
+	}
+	_, err := fmt.Fprint(cmd.OutOrStdout(), printable(fmt.Sprintf("%s\nProven:\n  %s\nNot checked:\n  %s\n",
+		strings.TrimSpace(string(report.Kind)+" "+report.ID), strings.Join(report.Proven, "\n  "), strings.Join(report.NotChecked, "\n  "))))
+	return err
+}

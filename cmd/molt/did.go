@@ -1,0 +1,157 @@
+package main
+
+import (
+	"crypto/ed25519"
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/molt-go/molt/moltrust"
+	"github.com/molt-go/molt/moltrust/did"
+)
+
+// maxArtifactFile leaves room for UTF-16; the library limits the decoded text.
+const maxArtifactFile = 2*moltrust.MaxArtifactBytes + 2
+
+func init() { verbs = append(verbs, didVerb) }
+
+func didVerb() *cobra.Command {
+	return group("did", "Make, change and resolve DID documents", didNewVerb(), didIDVerb(), didResolveVerb(), didRotateVerb(), didDeactivateVerb())
+}
+
+func didNewVerb() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "new KEY",
+		Short: "Print a new DID document for a key from 'molt key new'",
+		Args:  cobra.ExactArgs(1),
+	}
+	method := cmd.Flags().String("method", "moltrust", "derive the DID by this `METHOD`: moltrust or key")
+	id := cmd.Flags().String("id", "", "use this `DID`, such as a did:web, and derive none")
+	controllers := cmd.Flags().StringArray("controller", nil, "the principal's `DID`, for a sub-agent")
+	aliases := cmd.Flags().StringArray("also-known-as", nil, "another `URI` of the subject")
+	cmd.MarkFlagsMutuallyExclusive("method", "id")
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		derive, ok := map[string]func(ed25519.PublicKey) (string, error){"moltrust": did.Derive, "key": did.FromKey}[*method]
+		if !ok {
+			return usagef("--method is moltrust or key, not %q; for another method give --id", *method)
+		}
+		if strings.HasPrefix(*id, "did:key:") {
+			return usagef("a did:key follows from its key: use --method key")
+		}
+		if *method == "key" && len(*controllers)+len(*aliases) > 0 {
+			return usagef("the document of a did:key holds nothing but its key")
+		}
+		key, err := publicKey(args[0])
+		if err != nil {
+			return err
+		}
+		if *id == "" {
+			if *id, err = derive(key.Ed25519()); err != nil {
+				return err
+			}
+		}
+		doc, err := did.NewDocument(*id, key.Ed25519())
+		if err != nil {
+			return err
+		}
+		doc.Controllers, doc.AlsoKnownAs = *controllers, *aliases
+		return printDocument(cmd, doc)
+	}
+	return cmd
+}
+
+func didIDVerb() *cobra.Command {
+	return &cobra.Command{
+		Use:   "id DOCUMENT",
+		Short: "Check a DID document and print its DID",
+		Args:  cobra.ExactArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			doc, err := readDocument(cmd, args[0])
+			if err != nil {
+				return err
+			}
+			_, err = fmt.Fprintln(cmd.OutOrStdout(), doc.ID)
+			return err
+		},
+	}
+}
+
+func didResolveVerb() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "resolve DID",
+		Short: "Print the document of a did:key, did:web or did:moltrust",
+		Args:  cobra.ExactArgs(1),
+	}
+	flags := addResolverFlags(cmd)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		resolver, err := flags.resolver(cmd)
+		if err != nil {
+			return err
+		}
+		doc, err := did.Resolve(cmd.Context(), resolver, args[0])
+		if err != nil {
+			return withResolverHint(err)
+		}
+		return printDocument(cmd, doc)
+	}
+	return cmd
+}
+
+func didRotateVerb() *cobra.Command {
+	return &cobra.Command{
+		Use:   "rotate DOCUMENT NEW-KEY",
+		Short: "Print a document with its keys revoked and a new one in force",
+		Args:  cobra.ExactArgs(2),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			doc, err := readDocument(cmd, args[0])
+			if err != nil {
+				return err
+			}
+			key, err := publicKey(args[1])
+			if err != nil {
+				return err
+			}
+			if doc, err = doc.Rotate(key.Ed25519(), time.Now().Truncate(time.Second)); err != nil {
+				return err
+			}
+			return printDocument(cmd, doc)
+		},
+	}
+}
+
+func didDeactivateVerb() *cobra.Command {
+	return &cobra.Command{
+		Use:   "deactivate DOCUMENT",
+		Short: "Print a document that is deactivated",
+		Args:  cobra.ExactArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			doc, err := readDocument(cmd, args[0])
+			if err != nil {
+				return err
+			}
+			return printDocument(cmd, doc.Deactivate(time.Now().Truncate(time.Second)))
+		},
+	}
+}
+
+func readDocument(cmd *cobra.Command, path string) (*did.Document, error) {
+	data, err := readFile(cmd, path, maxArtifactFile)
+	if err != nil {
+		return nil, err
+	}
+	doc, err := did.ParseDocument(data)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", path, err)
+	}
+	return doc, nil
+}
+
+func printDocument(cmd *cobra.Command, doc *did.Document) error {
+	data, err := doc.MarshalJSON()
+	if err != nil {
+		return err
+	}
+	return printArtifact(cmd, data)
+}
