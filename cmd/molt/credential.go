@@ -83,13 +83,12 @@ func (f *issueFlags) expiresAt() time.Time {
 
 func issueAuthorizationVerb() *cobra.Command {
 	var a artifact.Authorization
-	var constraints, envelope string
 	cmd := issueVerb("authorization", "Let an agent act for the issuer", "",
 		func(cmd *cobra.Command, f *issueFlags, signer *did.Signer, opts []artifact.Option) (data []byte, err error) {
-			if a.Constraints, err = readOptionalJSON(cmd, constraints); err != nil {
+			if a.Constraints, err = readObjectFlag(cmd, "constraints"); err != nil {
 				return nil, err
 			}
-			if a.Envelope, err = readOptionalJSON(cmd, envelope); err != nil {
+			if a.Envelope, err = readObjectFlag(cmd, "envelope"); err != nil {
 				return nil, err
 			}
 			a.ID, a.Subject, a.ExpiresAt, a.Status = f.id, f.subject, f.expiresAt(), f.status
@@ -97,16 +96,22 @@ func issueAuthorizationVerb() *cobra.Command {
 		})
 	cmd.Flags().StringSliceVar(&a.Actions, "action", nil, "a permitted `ACTION`, such as transact or delegate")
 	cmd.Flags().StringVar(&a.Vertical, "vertical", "", "the `VERTICAL`, such as moltrust/travel")
-	cmd.Flags().StringVar(&constraints, "constraints", "", "a `FILE` with a JSON object of your own restrictions")
-	cmd.Flags().StringVar(&envelope, "envelope", "", "a `FILE` with an authorization envelope to embed; check it first with 'molt aae lint'")
+	cmd.Flags().String("constraints", "", "a `FILE` with a JSON object of your own restrictions")
+	cmd.Flags().String("envelope", "", "a `FILE` with an authorization envelope to embed; check it first with 'molt aae lint'")
 	required(cmd, "action", "vertical", "valid-for")
 	return cmd
 }
 
-// readOptionalJSON refuses an empty file, which would silently restrict nothing.
-func readOptionalJSON(cmd *cobra.Command, path string) (json.RawMessage, error) {
-	if path == "" {
+// readObjectFlag reads the file that a flag names, if it was given. An empty
+// name or file is an error, since it would silently restrict nothing.
+func readObjectFlag(cmd *cobra.Command, name string) (json.RawMessage, error) {
+	flag := cmd.Flag(name)
+	if !flag.Changed {
 		return nil, nil
+	}
+	path := flag.Value.String()
+	if path == "" {
+		return nil, usagef("--%s needs the name of a file", name)
 	}
 	data, err := readFile(cmd, path, maxArtifactFile)
 	if err == nil && !strings.HasPrefix(strings.TrimSpace(string(data)), "{") {
