@@ -1,0 +1,176 @@
+package moltua
+
+import (
+	"context"
+	"crypto/ed25519"
+	"errors"
+	"fmt"
+	"net/http"
+	"net/url"
+	"strings"
+	"time"
+
+	"github.com/molt-go/molt/moltnumber"
+	"github.com/molt-go/molt/moltprotocol"
+	"github.com/molt-go/molt/moltsim"
+)
+
+// Why a delivery was refused. The other causes are errors of package
+// moltprotocol, such as [moltprotocol.ErrBadSignature].
+var (
+	ErrNoProfile         = errors.New("moltua: no usable MoltSIM")
+	ErrAttestationTooLow = errors.New("moltua: attestation too low")
+	ErrCallerSignature   = errors.New("moltua: the caller's own signature fails")
+	ErrBodyTooLarge      = errors.New("moltua: body too large")
+	ErrBodyConsumed      = errors.New("moltua: the body was already read; put this middleware before any that reads it")
+	// ErrUnsignedHint is a retry or push that carries no signature. Anyone could
+	// have sent it, so it is only a hint to read the inbox.
+	ErrUnsignedHint = errors.New("moltua: an unsigned retry or push; read the inbox instead")
+)
+
+// A Source is the way by which a task arrived.
+type Source string
+
+// The sources. Only an [Agent] sees the last two.
+const (
+	SourceWebhook Source = "webhook" // signed by the carrier
+	SourceInbox   Source = "inbox"   // fetched from the carrier
+	SourceDirect  Source = "direct"  // signed by the caller
+)
+
+// A Delivery is a verified message for this agent.
+type Delivery struct {
+	// Attestation is zero for a task from an inbox that gives none.
+	Attestation moltprotocol.Attestation
+	// Caller is the proven caller. It is zero below attestation A.
+	Caller moltnumber.Number
+	// ClaimedCaller is the unproven text that a caller below A gave as its name.
+	ClaimedCaller string
+	// CallerSigned says that the caller's own signature was verified here too.
+	CallerSigned bool
+	Source       Source
+	Time         time.Time // when it was signed, or else queued
+	Body         []byte    // the bytes that were verified, not a copy
+}
+
+// Task decodes the body.
+func (d Delivery) Task() (moltprotocol.Task, error) { return moltprotocol.ParseTask(d.Body) }
+
+// CallerOwns reports whether the caller is proven and its number is derived from key.
+func (d Delivery) CallerOwns(key ed25519.PublicKey) bool {
+	return d.Attestation == moltprotocol.AttestationA && d.Caller.Verify(key) == nil
+}
+
+// VerifyInboundDelivery checks that sim's carrier signed body for this agent,
+// within 300 seconds of now. The body must be the bytes as they arrived.
+//
+// It keeps no state, so the same delivery passes again while its window lasts.
+// [Middleware] refuses such replays, as does passing [WithReplayGuard].
+func VerifyInboundDelivery(sim *moltsim.Profile, header http.Header, body []byte, opts ...Option) (Delivery, error) {
+	return configure(opts).verify(context.Background(), sim, header, body)
+}
+
+func (c *config) verify(ctx context.Context, sim *moltsim.Profile, header http.Header, body []byte) (Delivery, error) {
+	if err := checkReceiver(sim); err != nil {
+		return Delivery{}, err
+	}
+	now := c.clock()
+	id, err := moltprotocol.VerifyDelivery(header, body, c.receiver(sim), now)
+	if err != nil {
+		if isUnsignedHint(header) {
+			err = fmt.Errorf("%w: %w", ErrUnsignedHint, err)
+		}
+		return Delivery{}, err
+	}
+	d := Delivery{
+		Attestation: id.Attestation, Caller: id.Caller, ClaimedCaller: id.ClaimedCaller,
+		Source: SourceWebhook, Time: id.Time, Body: body,
+	}
+	if err := c.checkAttestation(d.Attestation); err != nil {
+		return Delivery{}, err
+	}
+	if d.CallerSigned, err = c.verifyCaller(sim, d, header, now); err != nil {
+		return Delivery{}, fmt.Errorf("%w: %w", ErrCallerSignature, err)
+	}
+	// Last, so that nothing refused takes up room or spoils the true delivery.
+	if c.guard != nil {
+		if err := id.Remember(ctx, c.guard, now); err != nil {
+			return Delivery{}, guardError(err)
+		}
+	}
+	return d, nil
+}
+
+func checkReceiver(sim *moltsim.Profile) error {
+	if sim == nil || sim.Number.IsZero() || sim.Carrier == "" || sim.CarrierKey.IsZero() {
+		return fmt.Errorf("%w: it needs a number, and its carrier's domain and key", ErrNoProfile)
+	}
+	return nil
+}
+
+func (c *config) receiver(sim *moltsim.Profile) moltprotocol.Receiver {
+	r := moltprotocol.Receiver{Number: sim.Number, Carrier: sim.Carrier, CarrierKey: sim.CarrierKey}
+	if c.window > 0 {
+		r.Window = c.window
+	} else if sim.Window > 0 {
+		r.Window = min(sim.Window, moltprotocol.Window)
+	}
+	return r
+}
+
+func (c *config) checkAttestation(level moltprotocol.Attestation) error {
+	if level < c.minAttestation {
+		return fmt.Errorf("%w: the caller has %q, and this agent needs %q", ErrAttestationTooLow, level, c.minAttestation)
+	}
+	return nil
+}
+
+// verifyCaller checks the signature of the request that the caller made to the carrier.
+func (c *config) verifyCaller(sim *moltsim.Profile, d Delivery, header http.Header, now time.Time) (bool, error) {
+	if c.callerKey == nil || !hasHeader(header, moltprotocol.HeaderSignature) {
+		return false, nil
+	}
+	caller, err := moltprotocol.ClaimedCaller(header)
+	if err != nil {
+		return false, err
+	}
+	key := c.callerKey(caller)
+	if key.IsZero() {
+		return false, nil
+	}
+	base, err := url.Parse(sim.CallBase)
+	if err != nil {
+		return false, err
+	}
+	for _, route := range [...]string{"/tasks/send", "/tasks/sendSubscribe"} {
+		path := base.EscapedPath() + "/" + sim.Number.String() + route
+		request := moltprotocol.Request{Method: http.MethodPost, Path: path, Target: sim.Number, Body: d.Body}
+		if _, err = moltprotocol.VerifyRequest(header, request, key, now); err == nil {
+			return true, nil
+		}
+	}
+	return false, err
+}
+
+var errGuardFailed = errors.New("moltua: cannot rule out a replay")
+
+func guardError(err error) error {
+	if errors.Is(err, moltprotocol.ErrReplayed) {
+		return err
+	}
+	return fmt.Errorf("%w: %w", errGuardFailed, err)
+}
+
+func isUnsignedHint(header http.Header) bool {
+	return !hasHeader(header, moltprotocol.HeaderIdentity) && (hasHeader(header, "X-Molt-Retry") || hasHeader(header, "X-Molt-Event"))
+}
+
+// hasHeader also finds a key that is not canonical.
+func hasHeader(header http.Header, name string) bool {
+	for key, values := range header {
+		if len(values) > 0 && strings.EqualFold(key, name) {
+			return true
+		}
+	}
+	return false
+}
