@@ -3,6 +3,7 @@ module github.com/molt-go/molt/moltua
 go 1.25.0
 
 require (
+	github.com/google/uuid v1.6.0
 	github.com/molt-go/molt/certchain v0.0.0-00010101000000-000000000000
 	github.com/molt-go/molt/internal v0.0.0-00010101000000-000000000000
 	github.com/molt-go/molt/moltnumber v0.0.0-00010101000000-000000000000

@@ -153,6 +153,8 @@ var refusals = []struct {
 	{errGuardFailed, moltprotocol.CodeUnavailable, "replay_guard_unavailable"},
 	{ErrAttestationTooLow, moltprotocol.CodePolicyDenied, "attestation_too_low"},
 	{moltprotocol.ErrReplayed, moltprotocol.CodeConflict, "replayed"},
+	{errTooManyTokens, moltprotocol.CodeRateLimited, "rate_limited"},
+	{ErrDirectRefused, moltprotocol.CodeAuthRequired, "no_direct_connection"},
 	{ErrUnsignedHint, moltprotocol.CodeAuthRequired, "unsigned_hint"},
 	{ErrCallerSignature, moltprotocol.CodeAuthRequired, "bad_caller_signature"},
 	{moltprotocol.ErrMissingHeader, moltprotocol.CodeAuthRequired, "missing_header"},

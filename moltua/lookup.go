@@ -1,0 +1,119 @@
+package moltua
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"net/url"
+	"slices"
+
+	"github.com/molt-go/molt/certchain"
+	"github.com/molt-go/molt/moltnumber"
+	"github.com/molt-go/molt/moltprotocol"
+)
+
+const maxDocumentBytes = 1 << 20
+
+// Card fetches an agent's card and verifies its chain against trust. The
+// [certchain.Agent] is what that proves; the card's other members are the word
+// of the carriers that served it.
+func (c *Client) Card(ctx context.Context, number moltnumber.Number, trust certchain.Trust) (*moltprotocol.Card, certchain.Agent, error) {
+	card, err := c.card(ctx, number)
+	if err != nil {
+		return nil, certchain.Agent{}, err
+	}
+	agent, err := c.verifyCard(ctx, card, trust)
+	if err != nil {
+		return nil, certchain.Agent{}, err
+	}
+	return card, agent, nil
+}
+
+func (c *Client) card(ctx context.Context, number moltnumber.Number) (*moltprotocol.Card, error) {
+	body, err := c.fetch(ctx, c.dial(http.MethodGet, number, "/agent.json"), maxDocumentBytes)
+	if err != nil {
+		return nil, err
+	}
+	card, err := moltprotocol.ParseCard(body)
+	if err == nil && card.Molt.Number != number {
+		return nil, badResponse(fmt.Errorf("asked for the card of %s, got that of %s", number, card.Molt.Number))
+	}
+	return card, badResponse(err)
+}
+
+func (c *Client) verifyCard(ctx context.Context, card *moltprotocol.Card, trust certchain.Trust) (certchain.Agent, error) {
+	chain, err := certchain.ChainFromCard(card, certchain.CarrierCertificate{})
+	if err != nil {
+		return certchain.Agent{}, err
+	}
+	now := c.cfg.clock()
+	// The MoltSIM's copy saves a request, until the carrier renews it.
+	own := c.sim.CarrierCertificate
+	if own != nil && own.Carrier == chain.Registration.Carrier && !now.After(own.ExpiresAt) {
+		chain.Carrier = *own
+		return trust.Verify(chain, now)
+	}
+	r := request{method: http.MethodGet, url: card.Molt.CarrierCertificateURL, unsigned: true}
+	if r.url == "" {
+		r.url = "https://" + chain.Registration.Carrier + certchain.CarrierPath
+	}
+	r.foreign = origin(r.url) != origin(c.sim.CallBase)
+	body, err := c.fetch(ctx, r, maxDocumentBytes)
+	if err != nil {
+		return certchain.Agent{}, &certchain.LinkError{Link: certchain.LinkCarrier, Err: err}
+	}
+	document, err := certchain.Parse[certchain.CarrierDocument](body)
+	if err != nil {
+		return certchain.Agent{}, &certchain.LinkError{Link: certchain.LinkCarrier, Err: err}
+	}
+	chain.Carrier = document.Certificate
+	return trust.Verify(chain, now)
+}
+
+func origin(address string) string {
+	u, err := url.Parse(address)
+	if err != nil {
+		return ""
+	}
+	return u.Scheme + "://" + u.Host
+}
+
+// A Listing says which carrier hosts a number. It is a directory's word, and unsigned.
+type Listing struct {
+	Carrier    string                 `json:"domain"`
+	CallBase   string                 `json:"callBaseUrl"`
+	CarrierKey moltprotocol.PublicKey `json:"publicKey"`
+}
+
+// Lookup asks the carrier's directory about a number. For an unknown one, the
+// error matches [moltprotocol.CodeNotFound].
+func (c *Client) Lookup(ctx context.Context, number moltnumber.Number) (Listing, error) {
+	if number.IsZero() {
+		return Listing{}, fmt.Errorf("%w number: it is empty", moltprotocol.ErrMalformed)
+	}
+	// The route is at the origin, below an embedded carrier's prefix, or on the main host beside a call host.
+	bases := slices.Compact([]string{origin(c.sim.CallBase), c.sim.CallBase})
+	if bases[0] == "https://call."+c.sim.Carrier {
+		bases = append(bases, "https://"+c.sim.Carrier)
+	}
+	var missing error
+	for _, base := range bases {
+		var answer struct {
+			Number  moltnumber.Number `json:"moltNumber"`
+			Carrier Listing           `json:"carrier"`
+		}
+		r := request{method: http.MethodGet, url: base + "/api/registry/lookup/" + number.String(), unsigned: true}
+		switch err := c.call(ctx, r, &answer); {
+		case err == nil && answer.Number == number && answer.Carrier.Carrier != "":
+			return answer.Carrier, nil
+		case err == nil:
+			return Listing{}, badResponse(fmt.Errorf("it names no carrier for %s", number))
+		case errors.Is(err, moltprotocol.CodeNotFound), missing == nil && errors.Is(err, ErrNotSupported):
+			missing = err
+		case !errors.Is(err, ErrNotSupported):
+			return Listing{}, err
+		}
+	}
+	return Listing{}, missing
+}
