@@ -1,0 +1,201 @@
+package aae
+
+import (
+	"cmp"
+	"context"
+	"crypto/ed25519"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"slices"
+	"strconv"
+
+	"github.com/molt-go/molt/moltrust/artifact"
+	"github.com/molt-go/molt/moltrust/did"
+)
+
+// maxHolderKeys bounds the work that a DID document can cause.
+const maxHolderKeys = 16
+
+// A Call is what an agent asks of a [Verifier]. It may travel as JSON in a
+// request's body: what only the host can know is never encoded or decoded.
+//
+// The decision is about the call as given. A host that charges its own price
+// sets Amount to that price.
+type Call struct {
+	// Credentials run from the principal's down to the agent's own.
+	Credentials []json.RawMessage `json:"credentials,omitzero"`
+
+	// These mean what they do in a [Request].
+	Action   string `json:"action"`
+	Resource string `json:"resource,omitzero"`
+	Tool     string `json:"tool,omitzero"`
+	Amount   Amount `json:"amount,omitzero"`
+	Currency string `json:"currency,omitzero"`
+
+	// So do these, which the host sets. Jurisdiction is its own.
+	Jurisdiction   string `json:"-"`
+	SessionSeconds int    `json:"-"`
+	SteppedUp      bool   `json:"-"`
+	HumanApproved  bool   `json:"-"`
+
+	// Permission is the one of §2.3's permittedActions that an authorization
+	// credential must hold. Empty means "transact". The host sets it.
+	Permission string `json:"-"`
+}
+
+// A Grant is a call that was allowed.
+type Grant struct {
+	Decision Decision
+	// Holder is the proven agent, which acts for Principal.
+	Holder, Principal string
+	// Chain runs from the principal's credential down.
+	Chain []Link
+	// Call is what was decided. Act on it, not on a second reading of the request.
+	Call Call
+}
+
+// Authorize runs the whole flow of §3.2, in this order: the signatures, from a
+// trusted principal down; that the presenter is the holder; the revocation of
+// every link; that each only narrows; the decision; and both parties' scores.
+// A call that is allowed is then counted, at once, against the hourly rate,
+// single use and sub-agents of every link. Every error is a [*Denial].
+//
+// owns reports whether the presenter has proven that it holds a key, such as by
+// signing this very request. It is asked about the holder's authentication keys.
+func (v *Verifier) Authorize(ctx context.Context, call Call, owns func(ed25519.PublicKey) bool) (*Grant, error) {
+	c, err := v.authenticate(ctx, call.Credentials)
+	if err != nil {
+		return nil, err
+	}
+	if err := v.checkPresenter(ctx, c.leaf().Envelope, owns); err != nil {
+		return nil, err
+	}
+	if err := v.checkStanding(ctx, c); err != nil {
+		return nil, err
+	}
+	if err := v.checkAuthorizations(ctx, c, call); err != nil {
+		return nil, err
+	}
+	decision, err := v.decide(ctx, c, &call)
+	if err != nil {
+		return nil, err
+	}
+	return &Grant{
+		Decision: decision, Holder: c.leaf().validity().HolderBinding, Principal: c.links[0].validity().Issuer,
+		Chain: c.links, Call: call,
+	}, nil
+}
+
+func (v *Verifier) checkPresenter(ctx context.Context, e *Envelope, owns func(ed25519.PublicKey) bool) error {
+	if owns == nil {
+		return &Denial{e.deny.holder, errors.New("the presenter has proven no key")}
+	}
+	doc, err := did.Resolve(ctx, v.config.Resolver, e.terms.Validity.HolderBinding)
+	if errors.Is(err, did.ErrNotFound) {
+		return &Denial{e.deny.holder, err}
+	} else if err != nil {
+		return deny(Unavailable, err)
+	}
+	tried := 0
+	for _, key := range doc.Keys {
+		if public, err := doc.Key(key.ID, did.Authentication); err == nil {
+			if owns(slices.Clone(public)) {
+				return nil
+			}
+			if tried++; tried == maxHolderKeys {
+				break
+			}
+		}
+	}
+	return &Denial{Decision: e.deny.holder}
+}
+
+// checkAuthorizations enforces what a credential says beside its envelope. The
+// leaf speaks for the actions and vertical of all, since they only narrow.
+func (v *Verifier) checkAuthorizations(ctx context.Context, c *chain, call Call) error {
+	refuse := func(member, value string, cause error) error {
+		return &Denial{Decision{Reason: ActionNotPermitted, Rule: "credentialSubject." + member, Value: value}, cause}
+	}
+	switch a, needed := c.leaf().Authorization, cmp.Or(call.Permission, artifact.ActionTransact); {
+	case a == nil:
+		return nil
+	case a.Vertical != v.config.Vertical:
+		return refuse("vertical", a.Vertical, fmt.Errorf("the verifier's is %q", v.config.Vertical))
+	case !a.Permits(needed):
+		return refuse("permittedActions", "", fmt.Errorf("the call needs %q", needed))
+	}
+	for i, link := range c.links {
+		if link.Authorization.Constraints == nil {
+			continue
+		}
+		err := errors.New("there is no Config.CheckConstraints to enforce them")
+		if v.config.CheckConstraints != nil {
+			err = v.config.CheckConstraints(ctx, link.Authorization.Constraints, call)
+		}
+		if err != nil {
+			return refuse("constraints", "", atLink(i, err))
+		}
+	}
+	return nil
+}
+
+// decide evaluates the leaf alone, which permits nothing that a link above denies.
+func (v *Verifier) decide(ctx context.Context, c *chain, call *Call) (Decision, error) {
+	e, best := c.leaf().Envelope, 100.0
+	// The scores and the counts cost I/O, so they are first taken at their best.
+	r := Request{
+		Time: v.config.Clock(), Holder: e.terms.Validity.HolderBinding,
+		Action: call.Action, Resource: call.Resource, Tool: call.Tool, Amount: call.Amount, Currency: call.Currency,
+		Jurisdiction: call.Jurisdiction, SessionSeconds: call.SessionSeconds, SteppedUp: call.SteppedUp, HumanApproved: call.HumanApproved,
+		TransactionsLastHour: new(int), CounterpartyScore: &best,
+	}
+	d := e.Evaluate(r)
+	if d.Allowed() || d.Requires != "" {
+		var err error
+		if d, err = v.withScores(ctx, e, r); err != nil {
+			return Decision{}, err
+		}
+	}
+	// These are the outcomes that a full quota comes before.
+	if d.Allowed() || d.Requires != "" || d.Reason == JurisdictionMismatch || d.Reason == CounterpartyScoreInsufficient {
+		if err := v.settle(ctx, c.links, call.Amount != "", d.Allowed()); err != nil {
+			return Decision{}, err
+		}
+	}
+	if !d.Allowed() {
+		return Decision{}, &Denial{Decision: d}
+	}
+	return d, nil
+}
+
+// withScores makes the mutual check of step 7, and evaluates r again.
+func (v *Verifier) withScores(ctx context.Context, e *Envelope, r Request) (d Decision, err error) {
+	if least := v.config.MinScore; least > 0 {
+		score, err := v.score(ctx, r.Holder)
+		if err != nil {
+			return Decision{}, err
+		}
+		if score == nil || !scoreReaches(*score, least) {
+			return Decision{Reason: CounterpartyScoreInsufficient, Rule: "verifier.minScore", Value: strconv.FormatFloat(least, 'f', -1, 64)}, nil
+		}
+	}
+	if e.terms.Constraints.Scope.CounterpartyMinScore != nil {
+		if r.CounterpartyScore, err = v.score(ctx, v.config.DID); err != nil {
+			return Decision{}, err
+		}
+	}
+	r.Time = v.config.Clock()
+	return e.Evaluate(r), nil
+}
+
+func (v *Verifier) score(ctx context.Context, id string) (*float64, error) {
+	if v.config.Score == nil || id == "" {
+		return nil, nil
+	}
+	score, err := v.config.Score(ctx, id)
+	if err != nil {
+		return nil, deny(Unavailable, fmt.Errorf("the score of %s: %w", id, err))
+	}
+	return score, nil
+}

@@ -1,0 +1,163 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"net/url"
+	"path"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/molt-go/molt/aae"
+	"github.com/molt-go/molt/aae/falco"
+)
+
+const maxAAEFile = 1 << 20
+
+func init() { verbs = append(verbs, aaeVerb) }
+
+func aaeVerb() *cobra.Command {
+	cmd := group("aae", "Evaluate, compare and lint authorization envelopes", aaeEvalVerb(), aaeCheckVerb(), aaeLintVerb(), aaeFalcoVerb())
+	cmd.Long = cmd.Short + `.
+
+An ENVELOPE is a file with the bare {mandate, constraints, validity} object, or -
+for standard input. These verbs check no signature and no revocation.`
+	cmd.PersistentFlags().Bool("supervised", false, "the agent is supervised, so an envelope may last a week")
+	return cmd
+}
+
+func readEnvelope(cmd *cobra.Command, file string) (*aae.Envelope, error) {
+	data, err := readFile(cmd, file, maxAAEFile)
+	if err != nil {
+		return nil, err
+	}
+	supervised, _ := cmd.Flags().GetBool("supervised")
+	e, err := aae.Parse(data, supervision(supervised)...)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", file, err)
+	}
+	return e, nil
+}
+
+func supervision(supervised bool) []aae.Option {
+	if supervised {
+		return []aae.Option{aae.WithSupervision()}
+	}
+	return nil
+}
+
+// aaeFindings is the result of check and lint.
+type aaeFindings struct {
+	OK       bool        `json:"ok"`
+	Faults   []aae.Fault `json:"faults,omitempty"`
+	Action   string      `json:"escaping_action,omitempty"`
+	Resource string      `json:"escaping_resource,omitempty"`
+	Tool     string      `json:"escaping_tool,omitempty"`
+}
+
+// print returns failure if there is any fault.
+func (f aaeFindings) print(cmd *cobra.Command, asJSON bool, success string, failure error) error {
+	if f.OK = len(f.Faults) == 0; f.OK {
+		failure = nil
+	}
+	if asJSON {
+		return errors.Join(printJSON(cmd, f), failure)
+	}
+	if f.OK {
+		fmt.Fprintln(cmd.OutOrStdout(), success)
+	}
+	for _, fault := range f.Faults {
+		// A member's name may hold a line feed, and must not start a line of its own.
+		fmt.Fprintln(cmd.OutOrStdout(), strings.ReplaceAll(printable(fault.String()), "\n", `\n`))
+	}
+	return failure
+}
+
+func aaeCheckVerb() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "check PARENT CHILD",
+		Short: "Check that a child envelope only narrows its parent",
+		Args:  cobra.ExactArgs(2),
+	}
+	asJSON := jsonFlag(cmd)
+	widening := cmd.Flags().Bool("allow-widening", false, `honour a parent's "attenuationOnly": false`)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		parent, err1 := readEnvelope(cmd, args[0])
+		child, err2 := readEnvelope(cmd, args[1])
+		if err := errors.Join(err1, err2); err != nil {
+			return err
+		}
+		var opts []aae.Option
+		if *widening {
+			opts = append(opts, aae.WithWidening())
+		}
+		wide := new(aae.AttenuationError)
+		if err := aae.CheckAttenuation(parent, child, opts...); err != nil && !errors.As(err, &wide) {
+			return err
+		}
+		found := aaeFindings{Faults: wide.Faults, Action: wide.Action, Resource: wide.Resource, Tool: wide.Tool}
+		return found.print(cmd, *asJSON, "the child is a valid delegation of its parent", aae.ErrNotAttenuated)
+	}
+	return cmd
+}
+
+func aaeLintVerb() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "lint ENVELOPE",
+		Short: "List every fault of an envelope, and what is unlikely to be meant",
+		Args:  cobra.ExactArgs(1),
+	}
+	asJSON := jsonFlag(cmd)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		var malformed *aae.MalformedError
+		e, err := readEnvelope(cmd, args[0])
+		switch {
+		case errors.As(err, &malformed):
+			return aaeFindings{Faults: malformed.Faults}.print(cmd, *asJSON, "", errors.New("the envelope is malformed"))
+		case err != nil:
+			return err
+		}
+		return aaeFindings{Faults: e.Lint()}.print(cmd, *asJSON, "no findings", errors.New("the envelope is well-formed, but has findings"))
+	}
+	return cmd
+}
+
+func aaeFalcoVerb() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "falco ENVELOPE",
+		Short: "Write Falco rules for the denied actions that are file paths",
+		Args:  cobra.ExactArgs(1),
+	}
+	id := cmd.Flags().String("id", "", "the credential's id (default: the last segment of the revocation endpoint)")
+	pod := cmd.Flags().Bool("pod", false, "write the pod's labels and annotations instead")
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		e, err := readEnvelope(cmd, args[0])
+		if err != nil {
+			return err
+		}
+		if endpoint, err := url.Parse(e.Terms().Validity.RevocationEndpoint); err == nil && *id == "" {
+			_, *id = path.Split(endpoint.Path)
+		}
+		if *id == "" || *id == "{id}" {
+			return usagef("the revocation endpoint does not end in the credential's id, so give it with --id")
+		}
+		policy, err := falco.Generate(e, *id)
+		if err != nil {
+			return err
+		}
+		if *pod {
+			_, err = cmd.OutOrStdout().Write(policy.PodMetadata())
+			return err
+		}
+		for _, pattern := range policy.Skipped {
+			fmt.Fprintf(cmd.ErrOrStderr(), "no rule for %q: the kernel sees file paths only\n", pattern)
+		}
+		if policy.Rules == nil {
+			return errors.New("no denied action is a file path, so there is no rule to write")
+		}
+		_, err = cmd.OutOrStdout().Write(policy.Rules)
+		return err
+	}
+	return cmd
+}
