@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"hash/fnv"
+	"slices"
 )
 
 // A Tx is a write transaction. Close one query's rows before the next query.
@@ -136,6 +137,36 @@ func (tx *Tx) QueryRow(ctx context.Context, query string, args ...any) *sql.Row 
 		return stmt.QueryRowContext(ctx, args...)
 	}
 	return tx.tx.QueryRowContext(ctx, tx.db.rebind(query), args...)
+}
+
+// Insert runs an INSERT whose first column is the text "id", and reports each row
+// that it wrote. Rows come sorted by id, so that replicas lock in one order.
+// PostgreSQL gets them in one round trip; SQLite is faster row by row.
+func (tx *Tx) Insert(ctx context.Context, head string, rows [][]any, tail string, tailArgs []any, wrote func(id string)) error {
+	if len(rows) == 0 {
+		return nil
+	}
+	if tx.db.Dialect == Postgres {
+		return Each(ctx, tx, func(r *sql.Rows) error {
+			var id string
+			err := r.Scan(&id)
+			if err == nil {
+				wrote(id)
+			}
+			return err
+		}, head+Placeholders(len(rows), len(rows[0]))+tail+` RETURNING id`, append(slices.Concat(rows...), tailArgs...)...)
+	}
+	query := head + Placeholders(1, len(rows[0])) + tail
+	for _, row := range rows {
+		n, err := tx.Exec(ctx, query, append(row, tailArgs...)...)
+		if err != nil {
+			return err
+		}
+		if n > 0 {
+			wrote(row[0].(string))
+		}
+	}
+	return nil
 }
 
 // Lock waits until no other transaction, in any process, holds the name, and

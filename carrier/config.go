@@ -1,0 +1,241 @@
+package carrier
+
+import (
+	"cmp"
+	"context"
+	"crypto"
+	"database/sql"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net/http"
+	"net/netip"
+	"net/url"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/molt-go/molt/carrier/internal/store"
+	"github.com/molt-go/molt/certchain"
+	"github.com/molt-go/molt/internal/netguard"
+	"github.com/molt-go/molt/moltnumber"
+	"github.com/molt-go/molt/moltprotocol"
+)
+
+// Config describes a carrier. The first five fields are required.
+type Config struct {
+	// Key signs deliveries and registrations.
+	Key crypto.Signer
+	// Certificate names the carrier's domain and Key.
+	Certificate certchain.CarrierCertificate
+	// Root signed Certificate. It is published, and trusted for other carriers too.
+	Root certchain.Root
+	// CallBase is the public URL at which the handler is mounted, such as
+	// "https://call.example.com" or "https://example.com/call".
+	CallBase string
+	// Store keeps agents, tasks and nonces.
+	Store *Store
+
+	// Nations are those in which agents may enrol, and from which callers on
+	// other carriers can earn attestation A.
+	Nations []Nation
+	// UnlistedNationsOpen treats every other nation as open. False refuses them.
+	UnlistedNationsOpen bool
+
+	// Directory finds the carriers of other numbers. Nil switches relay off.
+	Directory Directory
+	// Roots are further roots whose carriers are believed about their agents.
+	Roots []certchain.Root
+
+	// BlockedCallers refuses numbers, or with a final * all that begin so: "SPAM-*".
+	BlockedCallers []string
+	// BlockedNetworks refuses peers by address.
+	BlockedNetworks []netip.Prefix
+	// Admit is the host's own policy. It sees each task that has passed the blocks
+	// and policies, or is about to be relayed. An error refuses the task: a
+	// [*moltprotocol.Error] goes to the caller as it is, and any other as a bare
+	// 403. Nil admits all.
+	Admit func(context.Context, Admission) error
+	// Observe is told what happens. It is called concurrently and holds up the
+	// request, so it should be quick. Nil observes nothing.
+	Observe func(Event)
+
+	// RingTimeout is how long a webhook has to answer. Zero means 30 seconds.
+	RingTimeout time.Duration
+	// Retention is how long a task is kept after its last change. Zero means 30 days.
+	Retention time.Duration
+	// MaxInbox is how many tasks may wait for one agent. Zero means 1,000.
+	MaxInbox int
+	// NoRateLimit switches the rate limits off.
+	NoRateLimit bool
+	// TrustedProxies may name the peer in X-Forwarded-For. Nil believes nobody.
+	TrustedProxies []netip.Prefix
+
+	// AllowedNetworks are the private networks in which webhooks, push URLs and
+	// other carriers may lie. Nil allows public addresses only.
+	AllowedNetworks []netip.Prefix
+	// HTTPClient replaces the client that enforces AllowedNetworks, so it must
+	// guard addresses itself. Redirects are never followed.
+	HTTPClient *http.Client
+	// Clock tells the time. Nil means time.Now.
+	Clock func() time.Time
+	// Logger gets faults, and never a message's content. Nil logs nothing.
+	Logger *slog.Logger
+}
+
+// A Nation is what the carrier's operator knows about a nation.
+type Nation struct {
+	Code string `json:"code"`
+	// Type is open if it is empty, and the nation then has no Key or Delegation.
+	Type moltprotocol.NationType `json:"type,omitempty"`
+	// Name is for people. Empty means the code.
+	Name string `json:"name,omitempty"`
+	// Key is the owner's, for an org or carrier nation.
+	Key moltprotocol.PublicKey `json:"public_key,omitzero"`
+	// Delegation lets this carrier enrol agents in an org or carrier nation, while
+	// it holds. With nil, the nation's agents can only call from other carriers.
+	Delegation *certchain.Delegation `json:"delegation,omitempty"`
+}
+
+func (n Nation) trusted() certchain.Nation {
+	return certchain.Nation{Code: n.Code, Type: n.Type, Key: n.Key}
+}
+
+// A Store keeps a carrier's agents, tasks and nonces. One store serves one
+// carrier and its replicas.
+type Store struct{ impl store.Store }
+
+// NewMemoryStore returns a store that is lost with the process, spent nonces
+// included. It keeps the latest 100,000 finished tasks, up to 256 MiB of them.
+func NewMemoryStore() *Store { return &Store{store.NewMemory()} }
+
+// NewSQLStore makes or migrates the carrier's tables in SQLite or PostgreSQL,
+// and refuses tables of a later release. The caller imports the driver, and
+// closes db after the carrier has stopped. Commits are flushed to disk whatever
+// db's settings are, and SQLite is put in WAL mode.
+func NewSQLStore(ctx context.Context, db *sql.DB) (*Store, error) {
+	s, err := store.NewSQL(ctx, db)
+	if err != nil {
+		return nil, fmt.Errorf("carrier: %w", err)
+	}
+	return &Store{s}, nil
+}
+
+// complete checks cfg, fills in its defaults, and unties it from the caller's slices.
+func (cfg *Config) complete() error {
+	if cfg.Clock == nil {
+		cfg.Clock = time.Now
+	}
+	key, err := moltprotocol.PublicKeyOf(cfg.Key)
+	switch {
+	case err != nil:
+		return fmt.Errorf("the Key: %w", err)
+	case cfg.Certificate.CarrierKey != key:
+		return errors.New("the Certificate is missing, or is for another key")
+	case cfg.Store == nil || cfg.Store.impl == nil:
+		return errors.New("a Store is needed: use NewSQLStore or NewMemoryStore")
+	case cfg.RingTimeout < 0 || cfg.Retention < 0 || cfg.MaxInbox < 0:
+		return errors.New("RingTimeout, Retention and MaxInbox cannot be negative")
+	}
+	if err := cfg.Certificate.Verify([]certchain.Root{cfg.Root}, cfg.Clock()); err != nil {
+		return err
+	}
+	if cfg.CallBase, err = cleanBase(cfg.CallBase); err != nil {
+		return fmt.Errorf("the call base %w", err)
+	}
+	if cfg.BlockedCallers, err = cleanPatterns(cfg.BlockedCallers); err != nil {
+		return err
+	}
+	if err := cfg.completeNations(); err != nil {
+		return err
+	}
+	cfg.BlockedNetworks, cfg.TrustedProxies = slices.Clone(cfg.BlockedNetworks), slices.Clone(cfg.TrustedProxies)
+	cfg.AllowedNetworks = slices.Clone(cfg.AllowedNetworks)
+	cfg.RingTimeout = cmp.Or(cfg.RingTimeout, 30*time.Second)
+	cfg.Retention = cmp.Or(cfg.Retention, 30*24*time.Hour)
+	cfg.MaxInbox = cmp.Or(cfg.MaxInbox, 1000)
+	cfg.Logger = cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler))
+	client := *cmp.Or(cfg.HTTPClient, netguard.Client(cfg.AllowedNetworks, 0))
+	client.CheckRedirect = netguard.NoRedirects
+	cfg.HTTPClient = &client
+	return nil
+}
+
+func (cfg *Config) completeNations() error {
+	cfg.Nations = slices.Clone(cfg.Nations)
+	seen := map[string]bool{}
+	for i := range cfg.Nations {
+		n := &cfg.Nations[i]
+		if err := moltnumber.CheckNation(n.Code); err != nil {
+			return err
+		}
+		n.Type = cmp.Or(n.Type, moltprotocol.NationOpen)
+		switch owned := n.Type == moltprotocol.NationOrg || n.Type == moltprotocol.NationCarrier; {
+		case seen[n.Code]:
+			return fmt.Errorf("the nation %s is listed twice", n.Code)
+		case !owned && n.Type != moltprotocol.NationOpen:
+			return fmt.Errorf("the nation %s has the type %q: want open, org or carrier", n.Code, n.Type)
+		case owned && n.Key.IsZero():
+			return fmt.Errorf("the nation %s needs its owner's key", n.Code)
+		case !owned && (!n.Key.IsZero() || n.Delegation != nil):
+			return fmt.Errorf("the nation %s has an owner, so its type must be org or carrier", n.Code)
+		}
+		seen[n.Code] = true
+		if d := n.Delegation; d != nil {
+			// Checked as of its issue: one that has expired only stops enrolment.
+			if err := d.Verify(n.trusted(), cfg.Certificate.Carrier, cfg.Certificate.CarrierKey, d.IssuedAt); err != nil {
+				return fmt.Errorf("the nation %s: %w", n.Code, err)
+			}
+		}
+	}
+	return nil
+}
+
+// checkURL's errors complete a sentence, and never repeat a URL that may hold a token.
+func checkURL(text string) (*url.URL, error) {
+	u, err := url.Parse(text)
+	switch {
+	case len(text) > 2048:
+		return nil, errors.New("is over 2,048 bytes")
+	case err != nil || u.Scheme != "http" && u.Scheme != "https" || u.Hostname() == "" || strings.Contains(text, " "):
+		return nil, errors.New("must be an http or https URL")
+	case u.User != nil || strings.Contains(text, "#"):
+		return nil, errors.New("cannot hold a user name, password or fragment")
+	}
+	return u, nil
+}
+
+func cleanBase(text string) (string, error) {
+	u, err := checkURL(text)
+	if err != nil {
+		return "", err
+	}
+	if strings.Contains(text, "?") {
+		return "", errors.New("cannot hold a query")
+	}
+	return strings.TrimRight(u.String(), "/"), nil
+}
+
+// cleanPatterns refuses a pattern that could match nothing, since a mistyped block would let its caller in.
+func cleanPatterns(patterns []string) ([]string, error) {
+	const model = "AAAA-0000-0000-0000-0000"
+	var clean []string
+	for _, pattern := range patterns {
+		text := strings.ToUpper(strings.TrimSpace(pattern))
+		whole := text
+		if prefix, ok := strings.CutSuffix(text, "*"); ok && len(prefix) <= len(model) {
+			whole = prefix + model[len(prefix):]
+		}
+		if n, err := moltnumber.Parse(whole); err != nil || n.String() != whole {
+			return nil, fmt.Errorf("%.40q is neither a number nor the beginning of one followed by *", pattern)
+		}
+		clean = append(clean, text)
+	}
+	return clean, nil
+}
+
+func matchesAny(patterns []string, number moltnumber.Number) bool {
+	return !number.IsZero() && slices.ContainsFunc(patterns, func(pattern string) bool {
+		return strings.HasPrefix(number.String(), strings.TrimSuffix(pattern, "*"))
+	})
+}

@@ -1,0 +1,20 @@
+module github.com/molt-go/molt/carrier
+
+go 1.25.0
+
+require (
+	github.com/molt-go/molt/certchain v0.0.0-00010101000000-000000000000
+	github.com/molt-go/molt/internal v0.0.0-00010101000000-000000000000
+	github.com/molt-go/molt/moltnumber v0.0.0-00010101000000-000000000000
+	github.com/molt-go/molt/moltprotocol v0.0.0-00010101000000-000000000000
+	github.com/molt-go/molt/moltsim v0.0.0-00010101000000-000000000000
+)
+
+replace (
+	github.com/molt-go/molt/certchain => ../certchain
+	github.com/molt-go/molt/internal => ../internal
+	github.com/molt-go/molt/moltnumber => ../moltnumber
+	github.com/molt-go/molt/moltprotocol => ../moltprotocol
+	github.com/molt-go/molt/moltsim => ../moltsim
+	github.com/molt-go/molt/testvectors => ../testvectors
+)
