@@ -91,6 +91,10 @@ type rootJSON struct {
 
 // MarshalJSON writes molt-root.json.
 func (root Root) MarshalJSON() ([]byte, error) {
+	r := reader{first(member("issuer", domain.Check(root.Issuer)), checkKey("public_key", root.Key))}
+	if err := r.blame("molt-root.json"); err != nil {
+		return nil, err
+	}
 	return json.Marshal(rootJSON{version, root.Issuer, root.Key.String(), ed25519Format})
 }
 

@@ -37,6 +37,9 @@ func TextPart(text string) Part { return Part{Type: PartText, Text: text} }
 // DataPart returns a part that holds v as JSON.
 func DataPart(v any) (Part, error) {
 	data, err := strictjson.Marshal(v)
+	if err == nil {
+		err = strictjson.Check(data) // raw JSON may hold what a receiver would refuse
+	}
 	if err != nil {
 		return Part{}, fmt.Errorf("%w data part: %w", ErrMalformed, err)
 	}
