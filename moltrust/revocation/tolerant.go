@@ -16,9 +16,11 @@ const (
 	recheckDeadline = 60 * time.Second
 	recheckEvery    = 15 * time.Second
 	recheckTimeout  = 20 * time.Second
-	recheckWorkers  = 32
-	maxPending      = 1024
-	maxRemembered   = 100_000
+	// recheckFor keeps an endpoint that is gone for good from using up maxPending.
+	recheckFor     = 24 * time.Hour
+	recheckWorkers = 32
+	maxPending     = 1024
+	maxRemembered  = 100_000
 )
 
 // TolerantConfig configures a [Tolerant].
@@ -39,16 +41,19 @@ type TolerantConfig struct {
 // down: a network error, a timeout or a 5xx. Whoever can cause such an outage
 // can then use a revoked credential.
 //
-// It logs each case, and [Tolerant.Run] asks again until there is an answer. It
+// It logs each case, and [Tolerant.Run] asks again for up to a day. It
 // fails closed for a credential that it has seen revoked, while any such check
 // is more than 60 s overdue, and beyond 1,024 credentials in doubt.
 type Tolerant struct {
 	config TolerantConfig
 
 	mu      sync.Mutex
-	pending map[Ref]time.Time // when each was last asked about
+	pending map[Ref]doubt
 	revoked map[credential]Status
 }
+
+// doubt says when a credential was last let through, and last asked about.
+type doubt struct{ tolerated, asked time.Time }
 
 type credential struct{ id, issuer string }
 
@@ -60,7 +65,7 @@ func NewTolerant(c TolerantConfig) (*Tolerant, error) {
 	if c.Clock == nil {
 		c.Clock = time.Now
 	}
-	return &Tolerant{config: c, pending: map[Ref]time.Time{}, revoked: map[credential]Status{}}, nil
+	return &Tolerant{config: c, pending: map[Ref]doubt{}, revoked: map[credential]Status{}}, nil
 }
 
 var errNoTolerant = errors.New("the source was not made with revocation.NewTolerant")
@@ -96,15 +101,15 @@ func (t *Tolerant) tolerate(ref Ref) (status Status, refusal string) {
 	if status, ok := t.revoked[credential{ref.ID, ref.Issuer}]; ok {
 		return status, ""
 	}
-	for _, asked := range t.pending {
-		if now.Sub(asked) > recheckDeadline {
+	for _, d := range t.pending {
+		if now.Sub(d.asked) > recheckDeadline {
 			return Status{}, "a check is overdue; is Run running?"
 		}
 	}
 	if _, known := t.pending[ref]; !known && len(t.pending) >= maxPending || len(t.revoked) >= maxRemembered {
 		return Status{}, "too many credentials to keep track of"
 	}
-	t.pending[ref] = now
+	t.pending[ref] = doubt{now, now}
 	return Status{State: Tolerated}, ""
 }
 
@@ -150,7 +155,7 @@ func (t *Tolerant) Run(ctx context.Context) error {
 // recheck asks about the longest unasked first, for a bounded time.
 func (t *Tolerant) recheck(ctx context.Context) {
 	t.mu.Lock()
-	refs := slices.SortedFunc(maps.Keys(t.pending), func(a, b Ref) int { return t.pending[a].Compare(t.pending[b]) })
+	refs := slices.SortedFunc(maps.Keys(t.pending), func(a, b Ref) int { return t.pending[a].asked.Compare(t.pending[b].asked) })
 	t.mu.Unlock()
 
 	ctx, cancel := context.WithTimeout(ctx, recheckTimeout)
@@ -177,9 +182,15 @@ func (t *Tolerant) recheckOne(ctx context.Context, ref Ref) {
 	}
 	now := t.config.Clock()
 	t.mu.Lock()
-	if _, still := t.pending[ref]; still {
-		t.pending[ref] = now
+	d, still := t.pending[ref]
+	giveUp := still && now.Sub(d.tolerated) > recheckFor
+	if giveUp {
+		delete(t.pending, ref)
+	} else if still {
+		t.pending[ref] = doubt{d.tolerated, now}
 	}
 	t.mu.Unlock()
-	t.config.Logger.WarnContext(ctx, "a tolerated credential's revocation status is still unreachable", "id", ref.ID, "issuer", ref.Issuer, "error", err)
+	if giveUp {
+		t.config.Logger.ErrorContext(ctx, "gave up on a tolerated credential's revocation status", "id", ref.ID, "issuer", ref.Issuer, "error", err)
+	}
 }

@@ -35,11 +35,10 @@ func checkValue(path string, value any) error {
 			return fault.Malformed(path, "is not valid UTF-8")
 		}
 	case json.RawMessage:
-		_, err := ParseExact([]byte(`{"":` + string(v) + `}`))
-		if err == nil && !json.Valid(v) {
-			err = fault.Malformed("", "is not one JSON value")
+		if _, err := moltrust.Canonicalize(v); err != nil {
+			return fault.At(path, err)
 		}
-		return fault.At(path, err)
+		return fault.At(path, checkNumbers(string(v)))
 	case []string:
 		for i, s := range v {
 			if err := checkValue(Index(path, i), s); err != nil {
@@ -85,19 +84,26 @@ func ParseExact(data []byte) (*Object, error) {
 	if err != nil {
 		return nil, err
 	}
-	text := string(data)
+	if err := checkNumbers(string(data)); err != nil {
+		return nil, err
+	}
+	return o, nil
+}
+
+// checkNumbers passes each number in valid JSON, without its sign, to checkExact.
+func checkNumbers(text string) error {
 	for i := 0; i < len(text); i++ {
 		if c := text[i]; c == '"' {
 			i = skipString(text, i) - 1
 		} else if '0' <= c && c <= '9' {
-			end := i + strings.IndexAny(text[i:], ",]} \t\r\n")
+			end := len(text) - len(strings.TrimLeft(text[i:], "0123456789.eE+-"))
 			if err := checkExact(text[i:end]); err != nil {
-				return nil, err
+				return err
 			}
 			i = end
 		}
 	}
-	return o, nil
+	return nil
 }
 
 func checkExact(number string) error {
