@@ -64,7 +64,11 @@ func printScoreTerms(w io.Writer, e score.Explanation) {
 		fmt.Fprintf(w, "%s\t%6.2f\t%+7.2f%s\n", t.Name, t.Value, t.Points, from[t.Name])
 		sum += t.Points
 	}
-	fmt.Fprintf(w, "total\t\t%7.2f\n", sum)
+	label := "total"
+	if e.Result.Withheld {
+		label = "total, withheld"
+	}
+	fmt.Fprintf(w, "%s\t\t%7.2f\n", label, sum)
 }
 
 func printEndorsers(w io.Writer, endorsers []score.Endorser) {

@@ -7,10 +7,13 @@ import (
 )
 
 const (
-	closedShare  = 0.8 // of a closed group's endorsers are members
-	smallNetwork = 50  // a group up to this size is reported even if it is everyone
-	mergeLevels  = 3
-	mergeSweeps  = 4
+	// The share of a closed group's endorsers who are members. Large honest
+	// communities reach 0.85 in real data, so more is asked of large groups.
+	smallGroupShare, largeGroupShare = 0.8, 0.95
+
+	smallGroup  = 50
+	mergeLevels = 3
+	mergeSweeps = 4
 )
 
 // closedSearch looks for groups that are endorsed almost only from within.
@@ -61,7 +64,7 @@ func (c *closedSearch) report(group []uint32, dropLone bool) {
 		if len(members) == 1 && dropLone {
 			group[members[0]] = none
 		}
-		if len(members) < 2 || len(members) > max(smallNetwork, c.endorsed/2) {
+		if len(members) < 2 || len(members) > max(smallGroup, c.endorsed/2) {
 			continue
 		}
 		if share, ok := c.closed(members, component); ok {
@@ -88,7 +91,11 @@ func (c *closedSearch) closed(members, component []uint32) (share float64, ok bo
 		inside, total, most = inside+n, total+len(c.from.row(agent)), max(most, n)
 	}
 	share = float64(inside) / float64(total)
-	return share, share >= closedShare && most >= c.config.MinEndorsers
+	least := smallGroupShare
+	if len(members) > smallGroup {
+		least = largeGroupShare
+	}
+	return share, share >= least && most >= c.config.MinEndorsers
 }
 
 // components names, by one of its agents, each agent's strongly connected component

@@ -12,8 +12,8 @@ type ClusterKind string
 const (
 	// Overlapping agents each have nearly the same endorsers as another of them.
 	Overlapping ClusterKind = "overlapping"
-	// Closed agents all reach each other through endorsements, and at least four
-	// fifths of their endorsers are among them.
+	// Closed agents all reach each other through endorsements, and at least 80% of
+	// their endorsers are among them, or 95% if they are more than 50.
 	Closed ClusterKind = "closed"
 )
 

@@ -37,7 +37,7 @@ func (g *Graph) dealings(s *snapshot, rank []uint32) rows[dealing] {
 // both parties. The one kept is bilateral if any is, and has the worst outcome.
 // An id is no one's to claim, so another pair's use of it hides nothing.
 func (g *Graph) repeatedInteractions(now int64) []bool {
-	byID := groupRows(len(g.ids.list), func(yield func(uint32, uint32) bool) {
+	byID := groupRows(g.ids.len(), func(yield func(uint32, uint32) bool) {
 		for i, e := range g.interactions.all {
 			if e.id != none && e.at <= now && !yield(e.id, i) {
 				return

@@ -64,8 +64,8 @@ func (g *Graph) snapshot(now time.Time, p *Params) *snapshot {
 	s := &snapshot{now: now.UnixMicro()}
 	var rank, labelRank []uint32
 	named := g.namedBy(s.now)
-	s.dids, rank = g.agents.sorted(func(i uint32) bool { return named[i] })
-	s.labels, labelRank = g.labels.sorted(func(uint32) bool { return true })
+	s.dids, rank = g.agents.sorted(func(i int) bool { return named[i] })
+	s.labels, labelRank = g.labels.sorted(func(int) bool { return true })
 	s.received = g.endorsementsInForce(s, rank, labelRank, p.DecayPerDay)
 	s.dealings = g.dealings(s, rank)
 	s.facts = groupRows(len(s.dids), func(yield func(uint32, factRow) bool) {
@@ -83,7 +83,7 @@ func (g *Graph) snapshot(now time.Time, p *Params) *snapshot {
 
 // namedBy marks the agents in evidence that is not dated after now.
 func (g *Graph) namedBy(now int64) []bool {
-	named := make([]bool, len(g.agents.list))
+	named := make([]bool, g.agents.len())
 	for _, e := range g.endorsements.all {
 		if e.issued <= now {
 			named[e.issuer], named[e.subject] = true, true

@@ -50,9 +50,18 @@ var memberNames = [memberCount]string{
 
 func (m member) String() string { return memberNames[m] }
 
-func memberNamed(name []byte) member {
+// memberByShape finds a member by its length and first two letters, in which all differ.
+var memberByShape = func() (table [16][32]member) {
 	for m := memberKind; m < memberCount; m++ {
-		if s := memberNames[m]; len(s) == len(name) && s[0] == name[0] && s == string(name) {
+		name := m.String()
+		table[len(name)][(name[0]+2*name[1])%32] = m
+	}
+	return table
+}()
+
+func memberNamed(name []byte) member {
+	if len(name) > 1 {
+		if m := memberByShape[len(name)%16][(name[0]+2*name[1])%32]; m.String() == string(name) {
 			return m
 		}
 	}
@@ -82,14 +91,14 @@ func trimSpace(line []byte) []byte {
 }
 
 func (r *record) parse(line []byte) error {
-	var m members
-	if !m.scanPlain(line) {
-		m = members{}
-		if err := m.scan(line); err != nil {
+	var d decoder
+	if !d.scanPlain(line) {
+		d.members = members{}
+		if err := d.scan(line); err != nil {
 			return err
 		}
 	}
-	if err := r.fill(&m); err != nil {
+	if err := r.fill(&d); err != nil {
 		return err
 	}
 	return r.check()
@@ -130,9 +139,8 @@ func sameWord(a, b string) bool {
 	return strings.EqualFold(strings.Map(letters, a), strings.Map(letters, b))
 }
 
-// fill takes r's fields out of m, and refuses whatever is left.
-func (r *record) fill(m *members) error {
-	d := decoder{members: m}
+// fill takes r's fields out of d, and refuses whatever is left.
+func (r *record) fill(d *decoder) error {
 	name := d.text(memberKind, true)
 	if d.err != nil {
 		return d.err
@@ -150,7 +158,7 @@ func (r *record) fill(m *members) error {
 		value: d.number(s.value), at: d.time(s.at), until: d.time(s.until), flag: d.flag(s.flag),
 	}
 	for left := range memberCount {
-		if d.take(left, false) != nil {
+		if d.members[left] != nil && d.take(left, false) != nil {
 			d.fail(left, "does not belong to the kind %q", s.name)
 		}
 	}
@@ -159,7 +167,7 @@ func (r *record) fill(m *members) error {
 
 // A decoder keeps its first error. Its methods return zero for noMember.
 type decoder struct {
-	*members
+	members
 	err error
 }
 

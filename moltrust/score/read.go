@@ -39,38 +39,69 @@ func Read(r io.Reader) (*Graph, error) {
 	if r == nil {
 		return nil, errors.New("score: Read of a nil reader")
 	}
-	in := bufio.NewReaderSize(textfile.NewReader(r), maxLineBytes)
-	g := new(Graph)
-	for number := 1; ; number++ {
-		line, err := in.ReadSlice('\n')
-		last := errors.Is(err, io.EOF)
-		if errors.Is(err, bufio.ErrBufferFull) {
-			err = errLongLine()
-		} else if err == nil || last {
-			err = g.addLine(line)
+	in := bufio.NewScanner(textfile.NewReader(r))
+	in.Buffer(make([]byte, maxLineBytes), maxLineBytes)
+	in.Split(func(data []byte, atEOF bool) (int, []byte, error) {
+		n := bytes.LastIndexByte(data, '\n') + 1
+		if atEOF && in.Err() == nil {
+			n = len(data)
 		}
-		if err != nil {
-			return nil, &LineError{number, err}
+		if n == 0 {
+			return 0, nil, nil
 		}
-		if last {
-			return g, nil
+		return n, data[:n], nil
+	})
+	l := loader{graph: new(Graph), batch: make([]record, 0, batchSize)}
+	for in.Scan() {
+		if err := l.load(in.Bytes()); err != nil {
+			return nil, &LineError{l.lines, err}
 		}
 	}
+	if err := in.Err(); errors.Is(err, bufio.ErrTooLong) {
+		return nil, &LineError{l.lines + 1, errLongLine()}
+	} else if err != nil {
+		return nil, &LineError{l.lines + 1, err}
+	}
+	return l.graph, nil
 }
 
-func (g *Graph) addLine(line []byte) error {
-	// Joining files leaves their byte-order marks at the starts of lines.
-	line = trimSpace(bytes.TrimPrefix(bytes.TrimSuffix(line, []byte("\n")), []byte("\ufeff")))
-	if len(line) == 0 {
-		return nil
+// batchSize is how many records are stored at a time; see names.warm.
+const batchSize = 64
+
+type loader struct {
+	graph *Graph
+	batch []record
+	lines int
+}
+
+// load adds a block of whole lines.
+func (l *loader) load(block []byte) error {
+	for line := range bytes.Lines(block) {
+		l.lines++
+		// Joining files leaves their byte-order marks at the starts of lines.
+		line = trimSpace(bytes.TrimPrefix(bytes.TrimSuffix(line, []byte("\n")), []byte("\ufeff")))
+		if len(line) == 0 {
+			continue
+		}
+		if l.graph.size()+len(l.batch) == maxRecords {
+			return errGraphFull
+		}
+		l.batch = l.batch[:len(l.batch)+1]
+		if err := l.batch[len(l.batch)-1].parse(line); err != nil {
+			return err
+		}
+		if len(l.batch) == batchSize {
+			l.flush()
+		}
 	}
-	if g.size() == maxRecords {
-		return errGraphFull
-	}
-	var r record
-	if err := r.parse(line); err != nil {
-		return err
-	}
-	g.add(&r)
+	l.flush() // the records point into block
 	return nil
+}
+
+func (l *loader) flush() {
+	l.graph.agents.warm(l.batch)
+	for i := range l.batch {
+		l.graph.add(&l.batch[i])
+	}
+	l.batch = l.batch[:0]
 }

@@ -1,7 +1,6 @@
 package score
 
 import (
-	"cmp"
 	"context"
 	"encoding/json"
 	"time"
@@ -128,7 +127,11 @@ func readResponse(o *object.Object) Response {
 			o.Fail(name, "does not belong in a score")
 		}
 	}
-	r := Response{Result: readResult(o), ComputedAt: o.Time("computed_at"), CacheValidUntil: o.Time("cache_valid_until")}
+	r := Response{Result: readResult(o, o.Object("breakdown")), ComputedAt: o.Time("computed_at"), CacheValidUntil: o.Time("cache_valid_until")}
+	o.Check("did", did.Check(r.Result.DID))
+	if grade := o.OptionalString("grade"); !r.Result.Withheld && grade != "" && grade != r.Result.Grade() {
+		o.Fail("grade", "%.16q is not that of the score %v", grade, r.Result.Score)
+	}
 	o.Check("computed_at", checkTime("", r.ComputedAt))
 	if life := r.CacheValidUntil.Sub(r.ComputedAt); life <= 0 || life > MaxResponseAge {
 		o.Fail("cache_valid_until", "is not within the hour after computed_at")
@@ -139,17 +142,14 @@ func readResponse(o *object.Object) Response {
 	return r
 }
 
-func readResult(o *object.Object) Result {
-	breakdown := o.Object("breakdown")
+func readResult(o, breakdown *object.Object) Result {
 	r := Result{
-		DID: o.Checked("did", did.Check), Withheld: o.Bool("withheld"), Endorsers: o.Count("endorser_count", false),
+		DID: o.String("did"), Withheld: o.Bool("withheld"), Endorsers: o.Count("endorser_count", false),
 		AnomalyFlag: o.Bool("anomaly_flag"), SybilFlag: o.Bool("sybil_flag"), Rooted: o.Bool("rooted"),
 		Method: breakdown.String("computation_method"),
 	}
-	if grade := o.OptionalString("grade"); !r.Withheld {
-		if r.Score = readNumber(o, "trust_score", 100); cmp.Or(grade, r.Grade()) != r.Grade() {
-			o.Fail("grade", "%.16q is not that of the score %v", grade, r.Score)
-		}
+	if !r.Withheld {
+		r.Score = readNumber(o, "trust_score", 100)
 	} else if o.Has("trust_score") {
 		o.Fail("trust_score", "must be null when it is withheld")
 	}

@@ -7,6 +7,8 @@ import (
 	"math"
 	"strconv"
 	"strings"
+
+	"github.com/molt-go/molt/moltrust/internal/object"
 )
 
 // A Result is one agent's score and how it came about.
@@ -114,6 +116,24 @@ func round(v, scale float64) float64 { return math.Round(v*scale) / scale }
 // and grade are null if the score is withheld.
 func (r Result) MarshalJSON() ([]byte, error) { return r.appendJSON(nil), nil }
 
+// UnmarshalJSON reads what [Result.MarshalJSON] writes, such as a line of known scores
+// for [ComputeAgent]. Such a line is unsigned; a registry's score needs [VerifyResponse].
+func (r *Result) UnmarshalJSON(data []byte) error {
+	o, err := object.Parse(data)
+	if err != nil {
+		return err
+	}
+	read := readResult(o, o)
+	if o.Has("similarity") {
+		read.Similarity = readNumber(o, "similarity", 1)
+	}
+	if err := o.Err(); err != nil {
+		return err
+	}
+	*r = read
+	return nil
+}
+
 // appendJSON is by hand because reflection would take longer than scoring.
 func (r Result) appendJSON(b []byte) []byte {
 	b = appendString(append(b, `{"did":`...), r.DID)
@@ -134,6 +154,7 @@ func (r Result) appendJSON(b []byte) []byte {
 		b = appendNumber(b, "consistency", *r.Consistency)
 	}
 	b = strconv.AppendBool(append(b, `,"anomaly_flag":`...), r.AnomalyFlag)
+	b = appendNumber(b, "similarity", r.Similarity)
 	b = strconv.AppendBool(append(b, `,"sybil_flag":`...), r.SybilFlag)
 	if r.anchored() {
 		b = strconv.AppendBool(append(b, `,"rooted":`...), r.Rooted)

@@ -21,7 +21,7 @@ const (
 // A drawing is a cluster laid out as a graph. Members are numbered, and their other
 // endorsers lettered.
 type drawing struct {
-	score.Cluster
+	cluster
 	Nodes, Endorsers           []node
 	Arrows                     []arrow
 	MoreMembers, MoreEndorsers int
@@ -41,9 +41,9 @@ type arrow struct {
 	Mutual, Inside bool
 }
 
-func draw(scores *score.Scores, c score.Cluster) drawing {
+func draw(scores *score.Scores, c cluster) drawing {
 	members, endorsedBy := connectedMembers(scores, c)
-	d := drawing{Cluster: c, MoreMembers: len(c.Members) - len(members)}
+	d := drawing{cluster: c, MoreMembers: len(c.Members) - len(members)}
 	ring := c.Kind == score.Closed
 
 	// In a ring the members' endorsements of each other are drawn between them. In
@@ -84,7 +84,7 @@ func draw(scores *score.Scores, c score.Cluster) drawing {
 
 // connectedMembers picks the members to draw. It follows endorsements from the first,
 // so that a part of a large ring still shows some.
-func connectedMembers(scores *score.Scores, c score.Cluster) (members []string, endorsedBy map[string][]string) {
+func connectedMembers(scores *score.Scores, c cluster) (members []string, endorsedBy map[string][]string) {
 	endorsedBy = map[string][]string{}
 	for queue, rest := []string(nil), c.Members; len(members) < min(drawnMembers, len(c.Members)); queue = queue[1:] {
 		if len(queue) == 0 {

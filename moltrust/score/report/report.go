@@ -5,6 +5,7 @@ package report
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	_ "embed" // the page's template
 	"html/template"
@@ -31,6 +32,7 @@ var pageTemplate string
 type page struct {
 	*score.Scores
 	Published, Flagged, Clusters int
+	Anchored                     bool
 	Median                       float64
 	Anchors                      some
 	Histogram                    histogram
@@ -54,7 +56,26 @@ type section struct {
 	Closed        bool
 	Total, Hidden int
 	Drawn         []drawing
-	Others        []score.Cluster
+	Others        []cluster
+}
+
+type cluster struct {
+	score.Cluster
+	Best score.Result // of its members
+}
+
+func byBestScore(scores *score.Scores, clusters []score.Cluster) []cluster {
+	ranked := make([]cluster, len(clusters))
+	for i, c := range clusters {
+		ranked[i] = cluster{c, score.Result{Withheld: true}}
+		for _, did := range c.Members {
+			if r, _ := scores.Lookup(did); !r.Withheld && r.Score >= ranked[i].Best.Score {
+				ranked[i].Best = r
+			}
+		}
+	}
+	slices.SortStableFunc(ranked, func(a, b cluster) int { return cmp.Compare(b.Best.Score, a.Best.Score) })
+	return ranked
 }
 
 type agent struct {
@@ -66,16 +87,18 @@ type agent struct {
 
 // Write searches scores for clusters and writes the page to w, in one piece once it
 // is whole. The page shows the 25 best agents, and of each kind of cluster draws the
-// 6 largest and lists the next 100.
+// 6 with the highest scores, which do the most harm, and lists the next 100.
 func Write(ctx context.Context, w io.Writer, scores *score.Scores) error {
 	clusters, err := scores.Clusters(ctx)
 	if err != nil {
 		return err
 	}
 	p := page{Scores: scores, Clusters: len(clusters), Anchors: someOf(scores.Anchors(), 20)}
+	p.Anchored = strings.HasPrefix(scores.Method(), score.MethodAnchored)
 	p.addResults()
-	p.addClusters(clusters, score.Closed)
-	p.addClusters(clusters, score.Overlapping)
+	ranked := byBestScore(scores, clusters)
+	p.addClusters(ranked, score.Closed)
+	p.addClusters(ranked, score.Overlapping)
 
 	t, err := template.New("page").Funcs(template.FuncMap{
 		"count":   thousands,
@@ -119,7 +142,7 @@ func (p *page) addResults() {
 	}
 }
 
-func (p *page) addClusters(clusters []score.Cluster, kind score.ClusterKind) {
+func (p *page) addClusters(clusters []cluster, kind score.ClusterKind) {
 	s := section{Closed: kind == score.Closed}
 	for _, c := range clusters {
 		if c.Kind != kind {
@@ -140,7 +163,7 @@ func (p *page) addClusters(clusters []score.Cluster, kind score.ClusterKind) {
 	p.Sections = append(p.Sections, s)
 }
 
-func isMember(c score.Cluster, did string) bool {
+func isMember(c cluster, did string) bool {
 	_, ok := slices.BinarySearch(c.Members, did)
 	return ok
 }
