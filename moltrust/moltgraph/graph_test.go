@@ -144,7 +144,7 @@ func TestBadEdges(t *testing.T) {
 	assert.Equal(t, edge("a", "b", 0.5, 0), e)
 	for _, c := range [][3]string{
 		{`"a"`, `""`, "from_did"}, {`"b"`, `""`, "to_did"}, {`"b"`, `"a"`, "same"}, {"0.5", "2", "outcome_score"}, {"0.5", "null", "missing"},
-		{"interaction_at", "at", "interaction_at"}, {"to_did", "To_did", "case"},
+		{"interaction_at", "at", "interaction_at"}, {"to_did", "To_did", "spelled"},
 		{`"a"`, `"` + strings.Repeat("a", 3000) + `"`, "2048"}, {"0.5", strings.Repeat(" ", 1<<16) + "0.5", "at most"},
 	} {
 		_, err := moltgraph.ParseEdge([]byte(strings.Replace(goodEdge, c[0], c[1], 1)))

@@ -109,6 +109,9 @@ func (m *members) scan(line []byte) error {
 		return fault.Malformed("", "want one whole JSON object on each line, not %s", quote(line))
 	}
 	if err := strictjson.Check(line); err != nil {
+		if bytes.Contains(line, []byte("}\r{")) {
+			return fault.Malformed("", "lines end in a bare CR: save the file with LF or CRLF")
+		}
 		for _, word := range []string{"NaN", "Infinity"} {
 			if bytes.Contains(line, []byte(word)) {
 				return fault.Malformed("", "%w (%s is not a JSON number)", err, word)
@@ -219,10 +222,18 @@ func (d *decoder) number(m member) float64 {
 }
 
 func (d *decoder) time(m member) (t time.Time) {
-	if text := d.text(m, true); text != nil && t.UnmarshalText(text) != nil {
-		d.fail(m, "is %s, want an RFC 3339 time such as 2026-01-31T12:00:00Z", quote(text))
+	text := d.text(m, true)
+	if text == nil || t.UnmarshalText(text) == nil {
+		return t.UTC()
 	}
-	return t.UTC()
+	// Databases export a space for the T, and shorter offsets. A missing zone is never guessed.
+	for _, zone := range []string{"Z07:00", "Z0700", "Z07"} {
+		if t, err := time.Parse("2006-01-02T15:04:05"+zone, strings.Replace(string(text), " ", "T", 1)); err == nil {
+			return t.UTC()
+		}
+	}
+	d.fail(m, "is %s, want an RFC 3339 time such as 2026-01-31T12:00:00Z", quote(text))
+	return time.Time{}
 }
 
 func (d *decoder) flag(m member) bool {

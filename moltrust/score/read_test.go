@@ -48,6 +48,8 @@ func TestBadLines(t *testing.T) {
 		{changed("0.5", `0.5,"id":" "`), "id"},
 		{changed("2026-05-01T00:00:00Z", "2026-05-01"), "issued_at: is \"2026-05-01\", want an RFC 3339"},
 		{changed("2026-08-01", "0001-01-01"), "expires_at: is not set"},
+		{changed("00:00:00Z", "00:00:00"), "RFC 3339"},
+		{goodLine + "\r" + goodLine, "bare CR"},
 		{goodLine[:50], "one whole JSON object"},
 		{"[" + goodLine + "]", "one whole JSON object"},
 		{goodLine + goodLine, "malformed"},
@@ -90,6 +92,8 @@ func TestFilesAsPeopleSaveThem(t *testing.T) {
 		"escapes":        changed("did:b", `did:\u0062`),
 		"exponent":       changed("0.5", "5E-1"),
 		"zone":           changed("05-01T00:00:00Z", "05-01T02:00:00.000+02:00"),
+		"database time":  changed("05-01T00:00:00Z", "05-01 02:00:00+02"),
+		"short offset":   changed("05-01T00:00:00Z", "05-01T05:30:00.0+0530"),
 		"unknown member": changed("0.5", `0.5,"note":{"weight":["é"]},"basis":null,"reversed":null`),
 	} {
 		g, err := score.Read(iotest.OneByteReader(strings.NewReader(text)))

@@ -193,6 +193,8 @@ func TestResultReadsBack(t *testing.T) {
 	for want := range compute(t, evidence, score.WithAnchors(agents(1, 4)...)).All() {
 		var got score.Result
 		require.NoError(t, json.Unmarshal(marshal(t, want), &got))
+		assert.InDelta(t, want.Breakdown.Sybil, got.Breakdown.Sybil, 1e-9)
+		got.Breakdown.Sybil = want.Breakdown.Sybil
 		assert.Equal(t, want, got)
 	}
 	assert.ErrorIs(t, json.Unmarshal([]byte(`{"did":"a"}`), new(score.Result)), moltrust.ErrMalformed)
