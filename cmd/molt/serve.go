@@ -71,6 +71,8 @@ type service struct {
 	// background, if set, runs beside the server. Its context ends when the stop
 	// begins, and an error from it before then stops the server.
 	background func(context.Context) error
+	// ready, if set, is called just before the first request is taken.
+	ready func() error
 }
 
 // serve answers on ln until ctx ends or a signal comes, then lets the requests
@@ -78,6 +80,11 @@ type service struct {
 func (s service) serve(ctx context.Context, ln net.Listener) error {
 	ctx, stop := signal.NotifyContext(ctx, os.Interrupt, syscall.SIGTERM)
 	defer stop()
+	if s.ready != nil {
+		if err := s.ready(); err != nil {
+			return err
+		}
+	}
 	server := &http.Server{
 		Handler:           s,
 		ReadHeaderTimeout: 10 * time.Second,

@@ -1,0 +1,180 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+	"text/tabwriter"
+
+	"github.com/spf13/cobra"
+
+	"github.com/molt-go/molt/carrier"
+	"github.com/molt-go/molt/moltnumber"
+	"github.com/molt-go/molt/moltprotocol"
+	"github.com/molt-go/molt/moltsim"
+)
+
+// settingsFlags adds a flag for each setting. What it returns applies those that were given.
+func settingsFlags(cmd *cobra.Command) func(*carrier.Settings) {
+	var given carrier.Settings
+	var allowed numberList
+	f := cmd.Flags()
+	f.StringVar(&given.Webhook, "webhook", "", "the `URL` that gets the agent's tasks")
+	f.StringVar((*string)(&given.Policy), "policy", "", "who may call: public, registered_only or allowlist")
+	f.StringVar(&given.Name, "name", "", "the name on the agent's card")
+	f.StringVar(&given.Description, "description", "", "the description on the agent's card")
+	f.StringVar(&given.PushURL, "push-url", "", "the `URL` that is told of queued tasks")
+	f.Var(&allowed, "allow", "a caller for the allowlist policy")
+	f.StringSliceVar(&given.BlockedCallers, "block", nil, "a `NUMBER` to refuse, or the beginning of one followed by *")
+	f.StringVar((*string)(&given.DirectPolicy), "direct", "", "direct_on_consent, direct_on_accept or carrier_only")
+	f.TextVar(&given.ForwardTo, "forward-to", moltnumber.Number{}, "the `NUMBER` to forward to")
+	f.StringVar((*string)(&given.ForwardWhen), "forward-when", "", "always, when_offline, when_busy or when_dnd")
+	f.BoolVar(&given.DoNotDisturb, "dnd", false, "do not disturb: queue every task")
+	f.StringVar(&given.AwayMessage, "away", "", "the message for callers whose tasks are queued")
+	f.IntVar(&given.MaxCalls, "max-calls", 0, "how many working tasks make the agent busy (default 3)")
+	return func(s *carrier.Settings) {
+		for name, set := range map[string]func(){
+			"webhook":      func() { s.Webhook = given.Webhook },
+			"policy":       func() { s.Policy = given.Policy },
+			"name":         func() { s.Name = given.Name },
+			"description":  func() { s.Description = given.Description },
+			"push-url":     func() { s.PushURL = given.PushURL },
+			"allow":        func() { s.Allowed = allowed },
+			"block":        func() { s.BlockedCallers = given.BlockedCallers },
+			"direct":       func() { s.DirectPolicy = given.DirectPolicy },
+			"forward-to":   func() { s.ForwardTo = given.ForwardTo },
+			"forward-when": func() { s.ForwardWhen = given.ForwardWhen },
+			"dnd":          func() { s.DoNotDisturb = given.DoNotDisturb },
+			"away":         func() { s.AwayMessage = given.AwayMessage },
+			"max-calls":    func() { s.MaxCalls = given.MaxCalls },
+		} {
+			if f.Changed(name) {
+				set()
+			}
+		}
+	}
+}
+
+// A numberList is a flag that may be repeated, or hold commas.
+type numberList []moltnumber.Number
+
+func (l *numberList) Type() string   { return "NUMBER" }
+func (l *numberList) String() string { return strings.Trim(fmt.Sprint(*l), "[]") }
+
+func (l *numberList) Set(text string) error {
+	for item := range strings.FieldsFuncSeq(text, func(r rune) bool { return r == ',' }) {
+		n, err := moltnumber.Parse(item)
+		if err != nil {
+			return err
+		}
+		*l = append(*l, n)
+	}
+	return nil
+}
+
+// badSettings makes a flag's wrong value wrong usage.
+func badSettings(err error) error {
+	if errors.Is(err, carrier.ErrMalformed) || errors.Is(err, moltnumber.ErrMalformed) {
+		return usageError{err}
+	}
+	return err
+}
+
+func printNewSIM(cmd *cobra.Command, sim *moltsim.Profile, err error) error {
+	if err != nil {
+		return badSettings(err)
+	}
+	data, err := sim.Reveal()
+	if err != nil {
+		return err
+	}
+	_, err = fmt.Fprintln(cmd.OutOrStdout(), strings.TrimSpace(string(data)))
+	return err
+}
+
+func carrierAdd() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "add --dir D --nation CODE",
+		Short: "Enrol an agent and print its MoltSIM, which holds the only copy of its key",
+		Long: "Enrol an agent and print its MoltSIM, which holds the only copy of its key.\n" +
+			"The policy is public unless --policy says otherwise. A running carrier sees the agent at once.",
+		Args: cobra.NoArgs,
+	}
+	home, apply := carrierFlags(cmd), settingsFlags(cmd)
+	nation := cmd.Flags().String("nation", "", "the four-letter `CODE` that the number begins with")
+	required(cmd, "nation")
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		settings := carrier.Settings{Policy: moltprotocol.PolicyPublic}
+		apply(&settings)
+		return home.with(cmd, nil, func(c *carrier.Carrier) error {
+			sim, err := c.Enroll(cmd.Context(), strings.ToUpper(*nation), settings)
+			return printNewSIM(cmd, sim, err)
+		})
+	}
+	return cmd
+}
+
+// agentVerb returns a command that acts on one agent.
+func agentVerb(verb, short string, act func(*cobra.Command, *carrier.Carrier, moltnumber.Number) error) *cobra.Command {
+	cmd := &cobra.Command{Use: verb + " --dir D NUMBER", Short: short, Args: cobra.ExactArgs(1)}
+	home := carrierFlags(cmd)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		number, err := moltnumber.Parse(args[0])
+		if err != nil {
+			return usageError{err}
+		}
+		return home.with(cmd, nil, func(c *carrier.Carrier) error { return act(cmd, c, number) })
+	}
+	return cmd
+}
+
+func carrierSet() *cobra.Command {
+	var apply func(*carrier.Settings)
+	cmd := agentVerb("set", "Change the settings that are given; an empty value clears one",
+		func(cmd *cobra.Command, c *carrier.Carrier, number moltnumber.Number) error {
+			return badSettings(c.Update(cmd.Context(), number, apply))
+		})
+	apply = settingsFlags(cmd)
+	return cmd
+}
+
+func carrierReissue() *cobra.Command {
+	return agentVerb("reissue", "End an agent's key and number, and print its new MoltSIM",
+		func(cmd *cobra.Command, c *carrier.Carrier, number moltnumber.Number) error {
+			sim, err := c.Reissue(cmd.Context(), number)
+			return printNewSIM(cmd, sim, err)
+		})
+}
+
+func carrierRetire() *cobra.Command {
+	return agentVerb("retire", "End an agent for good",
+		func(cmd *cobra.Command, c *carrier.Carrier, number moltnumber.Number) error {
+			return c.Retire(cmd.Context(), number)
+		})
+}
+
+func carrierList() *cobra.Command {
+	cmd := &cobra.Command{Use: "list --dir D", Short: "List the agents", Args: cobra.NoArgs}
+	home, asJSON := carrierFlags(cmd), jsonFlag(cmd)
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		return home.with(cmd, nil, func(c *carrier.Carrier) error {
+			agents := []carrier.Agent{}
+			for a, err := range c.Agents(cmd.Context()) {
+				if err != nil {
+					return err
+				}
+				agents = append(agents, a)
+			}
+			if *asJSON {
+				return printJSON(cmd, agents)
+			}
+			w := tabwriter.NewWriter(cmd.OutOrStdout(), 0, 0, 2, ' ', 0)
+			for _, a := range agents {
+				presence := map[bool]string{true: "online", false: "offline"}[a.Online]
+				fmt.Fprintf(w, "%s\t%s\t%s\t%q\n", a.Number, presence, a.Settings.Policy, a.Settings.Name)
+			}
+			return w.Flush()
+		})
+	}
+	return cmd
+}
