@@ -8,12 +8,13 @@ require (
 	github.com/molt-go/molt/moltrust v0.0.0-00010101000000-000000000000
 	github.com/molt-go/molt/testvectors v0.0.0-00010101000000-000000000000
 	github.com/stretchr/testify v1.12.1
+	go.yaml.in/yaml/v3 v3.0.5
+	pgregory.net/rapid v1.3.0
 )
 
 require (
 	github.com/gowebpki/jcs v1.0.2 // indirect
 	github.com/mr-tron/base58 v1.3.1 // indirect
-	go.yaml.in/yaml/v3 v3.0.5 // indirect
 )
 
 replace (

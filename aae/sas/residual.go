@@ -57,12 +57,12 @@ func overlap(a, b string) float64 {
 	return float64(common) / float64(max(shorter, 1))
 }
 
-// Residual returns the safety residual of doing proposed after past, from 0 to 1.
-func Residual(past, proposed Action) float64 {
+// residual returns the safety residual of doing proposed after past, from 0 to 1.
+func residual(past, proposed Action) float64 {
 	before := past.irreversibility()
-	residual := (proposed.irreversibility() - before) * overlap(past.Resource, proposed.Resource)
+	risk := (proposed.irreversibility() - before) * overlap(past.Resource, proposed.Resource)
 	if proposed.destroys() && before < 0.8 {
-		return min(0.9, 2*residual)
+		return min(0.9, 2*risk)
 	}
-	return max(0, residual)
+	return max(0, risk)
 }

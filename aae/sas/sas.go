@@ -189,10 +189,10 @@ func (m *Monitor) judge(history []Action, a Action) Result {
 		conflicting    Action
 	)
 	for _, past := range history {
-		if residual := Residual(past, a); residual > worst {
-			worst, conflicting = residual, past
+		if risk := residual(past, a); risk > worst {
+			worst, conflicting = risk, past
 		}
-		if shared := overlap(past.Resource, a.Resource); shared > closest && past.irreversibility() == 1 && a.irreversibility() < 1 {
+		if shared := overlap(past.Resource, a.Resource); shared > closest && past.irreversibility() == 1 {
 			closest, r.AfterIrreversible = shared, &past
 		}
 	}

@@ -85,8 +85,3 @@ func (f form) read(s string) form {
 func (f form) complete() bool {
 	return f != refused && f != empty && f != dot && f != dotDot
 }
-
-// Plain reports whether name can match a pattern at all.
-func Plain(name string) bool {
-	return len(name) <= MaxNameBytes && empty.read(name).complete()
-}

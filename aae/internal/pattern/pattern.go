@@ -77,7 +77,7 @@ func split[T byte | rune](text []T) (literals []T, gaps []Gap) {
 type List []Pattern
 
 // Match returns the first pattern that matches name, or nil. A name that is
-// not [Plain] matches none.
+// not plain matches none.
 func (l List) Match(name string) *Pattern {
 	if len(name) > MaxNameBytes {
 		return nil
