@@ -34,6 +34,8 @@ type taskJSON struct {
 	Message   *Message  `json:"message"`
 	History   []Message `json:"history,omitempty"`
 	Metadata  Metadata  `json:"metadata"`
+	// Known only to be refused: with it, the flat form would read as a wrapper.
+	Params json.RawMessage `json:"params,omitempty"`
 }
 
 // ParseTask reads a task, flat or as the params of a JSON-RPC request. It needs
@@ -58,6 +60,8 @@ func parseTask(body []byte) (Task, error) {
 	}
 	if w.Message == nil {
 		return Task{}, errors.New(`it has no "message"`)
+	} else if w.Params != nil {
+		return Task{}, errors.New(`it has "params" inside "params"`)
 	}
 	t := Task{
 		ID: w.ID, SessionID: w.SessionID, Intent: w.Metadata.Text(MetaIntent),
@@ -116,7 +120,7 @@ func (t Task) MarshalJSON() ([]byte, error) {
 	metadata := make(Metadata, len(t.Metadata)+1)
 	maps.Copy(metadata, t.Metadata)
 	metadata[MetaIntent] = t.Intent
-	return strictjson.MarshalOpen(taskJSON{t.ID, t.SessionID, &t.Message, t.History, metadata}, t.Extra)
+	return strictjson.MarshalOpen(taskJSON{t.ID, t.SessionID, &t.Message, t.History, metadata, nil}, t.Extra)
 }
 
 // UnmarshalJSON is [ParseTask].

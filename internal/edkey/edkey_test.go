@@ -68,3 +68,14 @@ func TestSign(t *testing.T) {
 		assert.ErrorContains(t, err, c.want)
 	}
 }
+
+func TestTextHasOneSpelling(t *testing.T) {
+	key := make([]byte, ed25519.PublicKeySize)
+	text := Text(key)
+	der := make([]byte, len(SPKIPrefix)+len(key))
+	require.NoError(t, DecodeExact(der, text))
+	assert.Equal(t, append([]byte(SPKIPrefix), key...), der)
+	for _, other := range []string{text + "=", text[:58] + "B", text[:55] + "\n\n\n\n", "+" + text[1:], ""} {
+		assert.Error(t, DecodeExact(der, other), other)
+	}
+}

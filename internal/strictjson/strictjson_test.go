@@ -142,3 +142,22 @@ func FuzzCheck(f *testing.F) {
 		}
 	})
 }
+
+func TestUnknownMembersSurvive(t *testing.T) {
+	const text = `{"kind":"<a>","big":12345678901234567890,"z":[1]}`
+	var b base
+	extra, err := strictjson.UnmarshalOpen([]byte(text), &b)
+	require.NoError(t, err)
+	out, err := strictjson.MarshalOpen(b, extra)
+	require.NoError(t, err)
+	assert.Equal(t, text, string(out))
+
+	out, err = strictjson.MarshalOpen(struct{}{}, extra)
+	require.NoError(t, err)
+	assert.Equal(t, `{"big":12345678901234567890,"z":[1]}`, string(out))
+
+	_, err = strictjson.MarshalOpen(b, map[string]json.RawMessage{"KIND": []byte("1")})
+	require.ErrorContains(t, err, "name of a field")
+	_, err = strictjson.UnmarshalOpen([]byte(`{"KIND":1}`), &b)
+	require.Error(t, err)
+}
