@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/molt-go/molt/internal/netguard"
+	"github.com/molt-go/molt/moltrust/anchor"
 	"github.com/molt-go/molt/registry/wallet"
 )
 
@@ -156,28 +157,23 @@ func (e *EVM) send(ctx context.Context, id quantity, data string) (string, error
 }
 
 // Transaction looks a receipt up with eth_getTransactionByHash.
-func (e *EVM) Transaction(ctx context.Context, receipt Receipt) (Transaction, error) {
+func (e *EVM) Transaction(ctx context.Context, receipt Receipt) (anchor.Transaction, error) {
 	id, err := e.chain(ctx)
 	if err != nil {
-		return Transaction{}, err
+		return anchor.Transaction{}, err
 	}
 	if receipt.Chain != chainName(id) {
-		return Transaction{}, fmt.Errorf("%w: the receipt is for %q, and the node is on %s", ErrNotFound, receipt.Chain, chainName(id))
+		return anchor.Transaction{}, fmt.Errorf("%w: the receipt is for %q, and the node is on %s", ErrNotFound, receipt.Chain, chainName(id))
 	}
 	var tx *struct {
-		From  string    `json:"from"`
-		Input hexData   `json:"input"`
+		anchor.Transaction
 		Block *quantity `json:"blockNumber"`
 	}
 	if err := e.node.call(ctx, &tx, "eth_getTransactionByHash", receipt.TxHash); err != nil {
-		return Transaction{}, err
+		return anchor.Transaction{}, err
 	}
 	if tx == nil || tx.Block == nil || uint64(*tx.Block) != receipt.Block {
-		return Transaction{}, fmt.Errorf("%w in block %d of %s", ErrNotFound, receipt.Block, receipt.Chain)
+		return anchor.Transaction{}, fmt.Errorf("%w in block %d of %s", ErrNotFound, receipt.Block, receipt.Chain)
 	}
-	sender, err := wallet.ParseAddress(wallet.Ethereum, tx.From)
-	if err != nil {
-		return Transaction{}, fmt.Errorf("ledger: the transaction's sender: %w", err)
-	}
-	return Transaction{Sender: sender, Input: tx.Input}, nil
+	return tx.Transaction, nil
 }

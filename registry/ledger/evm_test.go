@@ -17,6 +17,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/molt-go/molt/internal/testenv"
+	"github.com/molt-go/molt/moltrust/anchor"
 	"github.com/molt-go/molt/registry/ledger"
 )
 
@@ -37,7 +38,7 @@ func TestEVMOnADevelopmentChain(t *testing.T) {
 	require.NoError(t, err)
 	tx, err := reader.Transaction(t.Context(), receipt)
 	require.NoError(t, err)
-	assert.Equal(t, ledger.Transaction{Sender: sender, Input: []byte("an anchor")}, tx)
+	assert.Equal(t, anchor.Transaction{From: strings.ToLower(sender), Input: fmt.Sprintf("0x%x", "an anchor")}, tx)
 
 	for _, wrong := range []ledger.Receipt{
 		{Chain: "eip155:8453", Block: receipt.Block, TxHash: receipt.TxHash},

@@ -5,6 +5,8 @@ package ledger
 import (
 	"context"
 	"errors"
+
+	"github.com/molt-go/molt/moltrust/anchor"
 )
 
 // A Publisher records short texts for good. The registry tries again after an
@@ -12,8 +14,8 @@ import (
 type Publisher interface {
 	// Publish returns once calldata is durably recorded.
 	Publish(ctx context.Context, calldata []byte) (Receipt, error)
-	// Sender is the wallet that the records come from, or "" if there is none.
-	// The registry names it in its DID document.
+	// Sender is the wallet that the records come from. The registry names it
+	// in its DID document.
 	Sender() string
 }
 
@@ -26,17 +28,11 @@ type Receipt struct {
 	TxHash string `json:"txHash"`
 }
 
-// A Transaction is what a [Receipt] points to.
-type Transaction struct {
-	Sender string
-	Input  []byte
-}
-
 // A Reader looks up receipts. [EVM] and [Log] are readers.
 type Reader interface {
 	// Transaction fails with [ErrNotFound] unless the receipt names a
 	// transaction of this ledger that is in a block.
-	Transaction(ctx context.Context, receipt Receipt) (Transaction, error)
+	Transaction(ctx context.Context, receipt Receipt) (anchor.Transaction, error)
 }
 
 // ErrNotFound means that a ledger does not hold what a receipt says.

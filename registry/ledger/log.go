@@ -13,10 +13,16 @@ import (
 	"path/filepath"
 	"sync"
 	"unicode/utf8"
+
+	"github.com/molt-go/molt/moltrust/anchor"
 )
 
-// NoChain is the chain in a [Log]'s receipts.
-const NoChain = "local-log-not-a-chain"
+const (
+	// NoChain is the chain in a [Log]'s receipts.
+	NoChain = "local-log-not-a-chain"
+	// NoSender is the sender of a [Log]'s transactions.
+	NoSender = "0x0000000000000000000000000000000000000000"
+)
 
 const (
 	maxCalldata = 512
@@ -87,8 +93,8 @@ func walk(r io.Reader, last logLine, stop uint64) (logLine, int64, error) {
 	return last, size, nil
 }
 
-// Sender returns "", since a log has no wallet.
-func (*Log) Sender() string { return "" }
+// Sender returns [NoSender].
+func (*Log) Sender() string { return NoSender }
 
 // Publish appends a line and syncs the file. Calldata is UTF-8 of at most 512
 // bytes. Offering the last line's calldata again returns that line's receipt.
@@ -149,21 +155,21 @@ func (l *Log) append(f *os.File, calldata string) error {
 }
 
 // Transaction returns the line that a receipt names, after checking all before it.
-func (l *Log) Transaction(ctx context.Context, receipt Receipt) (Transaction, error) {
+func (l *Log) Transaction(ctx context.Context, receipt Receipt) (anchor.Transaction, error) {
 	if err := ctx.Err(); err != nil {
-		return Transaction{}, err
+		return anchor.Transaction{}, err
 	}
 	f, err := os.Open(l.path)
 	if err != nil {
-		return Transaction{}, fmt.Errorf("ledger: %w", err)
+		return anchor.Transaction{}, fmt.Errorf("ledger: %w", err)
 	}
 	defer f.Close()
 	line, _, err := walk(f, logLine{}, receipt.Block)
 	if err != nil {
-		return Transaction{}, fmt.Errorf("ledger: %s: %w", l.path, err)
+		return anchor.Transaction{}, fmt.Errorf("ledger: %s: %w", l.path, err)
 	}
 	if line.Block == 0 || line.Receipt != receipt {
-		return Transaction{}, fmt.Errorf("%w at line %d of the log", ErrNotFound, receipt.Block)
+		return anchor.Transaction{}, fmt.Errorf("%w at line %d of the log", ErrNotFound, receipt.Block)
 	}
-	return Transaction{Input: []byte(line.Calldata)}, nil
+	return anchor.Transaction{From: NoSender, Input: "0x" + hex.EncodeToString([]byte(line.Calldata))}, nil
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/molt-go/molt/moltrust/anchor"
 	"github.com/molt-go/molt/registry/ledger"
 )
 
@@ -39,7 +40,7 @@ func TestLogSurvivesACrashInAWrite(t *testing.T) {
 	for text, receipt := range map[string]ledger.Receipt{"one": first[0], "three": second[1], "four": fourth} {
 		tx, err := log.Transaction(t.Context(), receipt)
 		require.NoError(t, err)
-		assert.Equal(t, ledger.Transaction{Input: []byte(text)}, tx)
+		assert.Equal(t, anchor.Transaction{From: ledger.NoSender, Input: fmt.Sprintf("0x%x", text)}, tx)
 	}
 	for _, receipt := range []ledger.Receipt{{}, {Chain: ledger.NoChain, Block: 2, TxHash: first[0].TxHash}, {Block: 9}} {
 		_, err = log.Transaction(t.Context(), receipt)
@@ -72,7 +73,7 @@ func TestLogRefusals(t *testing.T) {
 	_, err = ledger.NewLog(t.TempDir())
 	assert.Error(t, err)
 	log, _ := publishAll(t, filepath.Join(t.TempDir(), "missing", "log"))
-	assert.Empty(t, log.Sender())
+	assert.Equal(t, ledger.NoSender, log.Sender())
 	for _, calldata := range [][]byte{nil, {0xff}, make([]byte, 513)} {
 		_, err = log.Publish(t.Context(), calldata)
 		assert.ErrorContains(t, err, "512 bytes of UTF-8")
@@ -93,7 +94,7 @@ func FuzzLog(f *testing.F) {
 			log, receipts := publishAll(t, path, "more")
 			tx, err := log.Transaction(t.Context(), receipts[0])
 			require.NoError(t, err)
-			assert.Equal(t, "more", string(tx.Input))
+			assert.Equal(t, fmt.Sprintf("0x%x", "more"), tx.Input)
 		}
 	})
 }
@@ -106,5 +107,5 @@ func ExampleLog() {
 	receipt, _ := log.Publish(context.Background(), []byte("an anchor"))
 	tx, _ := log.Transaction(context.Background(), receipt)
 	fmt.Printf("%s, line %d: %s\n", receipt.Chain, receipt.Block, tx.Input)
-	// Output: local-log-not-a-chain, line 1: an anchor
+	// Output: local-log-not-a-chain, line 1: 0x616e20616e63686f72
 }

@@ -1,0 +1,186 @@
+package registry
+
+import (
+	"context"
+	"crypto"
+	"crypto/ed25519"
+	"encoding/base64"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"net/http"
+	"slices"
+	"time"
+
+	"github.com/molt-go/molt/internal/edkey"
+	"github.com/molt-go/molt/moltrust"
+	"github.com/molt-go/molt/moltrust/did"
+	"github.com/molt-go/molt/moltrust/proof"
+)
+
+// Resolve returns the document of a did:moltrust, from the hosted service too.
+// A registry speaks for no other method: join those with did.Multi.
+func (c *Client) Resolve(ctx context.Context, id string) (*did.Document, error) {
+	if c.unmade() {
+		return nil, errNotMade
+	}
+	return c.documents.Resolve(ctx, id)
+}
+
+// changed drops what the client has cached about some agents.
+func (c *Client) changed(ids ...string) {
+	if c.unmade() {
+		return
+	}
+	c.scores.forget(ids...)
+	if cache, ok := c.documents.(*did.Cache); ok {
+		for _, id := range ids {
+			cache.Forget(id)
+		}
+	}
+}
+
+// Operator returns the DID document of the registry's operator. Its ID is what
+// artifact.Config.Registry asks for.
+func (c *Client) Operator(ctx context.Context) (*did.Document, error) {
+	if c.unmade() {
+		return nil, errNotMade
+	}
+	return c.operator.get(c, "", func() (*did.Document, time.Time, error) {
+		body, err := c.exchange(ctx, http.MethodGet, "/.well-known/did.json", nil)
+		if err != nil {
+			return nil, time.Time{}, operatorError(err)
+		}
+		document, err := did.ParseDocument(body)
+		if pinned := c.config.OperatorKey; err == nil && pinned != nil {
+			document.Keys = slices.DeleteFunc(document.Keys, func(k did.Key) bool { return !k.Public.Equal(pinned) })
+			if len(document.Keys) == 0 {
+				return nil, time.Time{}, fmt.Errorf("registry: %w: the operator's document lacks ClientConfig.OperatorKey", moltrust.ErrBadSignature)
+			}
+		}
+		return document, time.Time{}, err
+	})
+}
+
+// operatorError keeps a missing operator's key from passing for an unknown agent.
+func operatorError(err error) error {
+	if errors.Is(err, ErrNotFound) {
+		return badAnswer("the operator's key is not published: is the URL a registry's?")
+	}
+	return err
+}
+
+// getSigned verifies and decodes a fresh statement of the given type.
+func (c *Client) getSigned(ctx context.Context, path, kind string, answer any) error {
+	body, err := c.exchange(ctx, http.MethodGet, path, nil)
+	if err != nil {
+		return err
+	}
+	operator, err := c.Operator(ctx)
+	if err != nil {
+		return err
+	}
+	payload, err := proof.Verify(ctx, did.NewStatic(operator), operator.ID, body, proof.WithMember(signatureMember), proof.WithClock(c.config.Clock))
+	if err != nil {
+		return err
+	}
+	var head signedAnswer
+	switch err := decodeAnswer(payload, &head); {
+	case err != nil:
+		return err
+	case head.Type != kind:
+		return badAnswer("it is no %s", kind)
+	case c.config.Clock().Sub(head.CheckedAt).Abs() > maxCacheTTL:
+		return fmt.Errorf("registry: %w: the answer is dated %s", moltrust.ErrExpired, head.CheckedAt.Format(time.RFC3339))
+	}
+	return decodeAnswer(payload, answer)
+}
+
+// A Registration is what an agent tells a registry about itself. The zero value will do.
+type Registration struct {
+	// DisplayName and Platform are public, and have at most 128 bytes each.
+	DisplayName, Platform string
+	// Credentials make it a sub-agent: the authorization credentials from its
+	// principal's down to its own. Nil registers a root.
+	Credentials [][]byte
+}
+
+// Register registers the DID that derives from the signer's key, with proof of
+// possession, and returns its API key for [Client.WithAPIKey]. The registry
+// keeps only a hash of it. A DID that is registered already is moltrust.ErrDuplicate.
+func (c *Client) Register(ctx context.Context, signer *did.Signer, r Registration) (apiKey string, err error) {
+	key, _ := signer.Public().(ed25519.PublicKey)
+	if derived, err := did.Derive(key); err != nil {
+		return "", err
+	} else if derived != signer.DID() {
+		return "", fmt.Errorf("registry: %w: this key registers as %s, not %s", moltrust.ErrMalformed, derived, signer.DID())
+	}
+	request := registration{DisplayName: r.DisplayName, Platform: r.Platform, PublicKey: base64.RawURLEncoding.EncodeToString(key)}
+	for _, credential := range r.Credentials {
+		request.Credentials = append(request.Credentials, json.RawMessage(credential))
+	}
+	if request.possession, err = c.possess(ctx, signer); err != nil {
+		return "", err
+	}
+	var answer registered
+	err = c.post(ctx, "/identity/register", request, &answer)
+	return answer.APIKey, err
+}
+
+// ReplaceAPIKey returns a new API key for the signer's DID, and ends the old one.
+func (c *Client) ReplaceAPIKey(ctx context.Context, signer *did.Signer) (string, error) {
+	p, err := c.possess(ctx, signer)
+	if err != nil {
+		return "", err
+	}
+	var answer registered
+	err = c.post(ctx, "/identity/api-key", keyReplacement{signer.DID(), p}, &answer)
+	c.changed(signer.DID())
+	return answer.APIKey, err
+}
+
+func (c *Client) possess(ctx context.Context, signer *did.Signer) (possession, error) {
+	var answer challengeAnswer
+	if err := c.get(ctx, "/identity/register-challenge", &answer); err != nil {
+		return possession{}, err
+	}
+	signature, err := signer.Sign(nil, possessionMessage(c.config.URL, signer.DID(), answer.Challenge), nil)
+	return possession{answer.Challenge, base64.RawURLEncoding.EncodeToString(signature), c.config.URL}, err
+}
+
+// Agent returns what the registry records about an agent. It is not signed.
+func (c *Client) Agent(ctx context.Context, id string) (agent Agent, err error) {
+	err = c.get(ctx, at("/identity/agent/", id), &agent)
+	return agent, err
+}
+
+// RotateKey replaces the current key with next, and returns the signer to use
+// from now on. It needs the agent's API key.
+func (c *Client) RotateKey(ctx context.Context, current *did.Signer, next crypto.Signer) (*did.Signer, error) {
+	key, err := edkey.Public(next)
+	if err != nil {
+		return nil, fmt.Errorf("registry: %w: %w", moltrust.ErrMalformed, err)
+	}
+	signature, err := current.SignRotation(key)
+	if err != nil {
+		return nil, err
+	}
+	defer c.changed(current.DID())
+	var document did.Document
+	if err := c.post(ctx, "/identity/rotate-key", rotation{current.DID(), base64.RawURLEncoding.EncodeToString(key), signature}, &document); err != nil {
+		return nil, err
+	}
+	i := slices.IndexFunc(document.Keys, func(k did.Key) bool { return k.Public.Equal(key) })
+	if i < 0 || document.ID != current.DID() {
+		return nil, badAnswer("the document lacks the new key")
+	}
+	return did.NewSigner(next, document.Keys[i].ID)
+}
+
+// Deactivate ends a DID for good. It needs the API key of the agent, its parent
+// or its principal, or the operator.
+func (c *Client) Deactivate(ctx context.Context, id, reason string) error {
+	defer c.changed(id)
+	defer c.changed() // it may have endorsed anyone
+	return c.post(ctx, "/identity/revoke", deactivation{DID: id, Reason: reason}, nil)
+}

@@ -1,0 +1,130 @@
+package registry
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"iter"
+	"net/url"
+	"sync"
+
+	"github.com/molt-go/molt/internal/strictjson"
+	"github.com/molt-go/molt/moltrust"
+	"github.com/molt-go/molt/moltrust/artifact"
+	"github.com/molt-go/molt/moltrust/did"
+	"github.com/molt-go/molt/moltrust/proof"
+	"github.com/molt-go/molt/moltrust/revocation"
+)
+
+// A statusSource is made on first use, since it has to know the operator's DID.
+type statusSource struct {
+	sync.Mutex
+	operator string
+	client   *revocation.Client
+}
+
+// Status asks the registry about a credential, and also any other endpoint or
+// status list that the credential names. It makes the client a revocation.Source.
+func (c *Client) Status(ctx context.Context, ref revocation.Ref) (revocation.Status, error) {
+	operator, err := c.Operator(ctx)
+	if errors.Is(err, ErrUnavailable) {
+		return revocation.Status{}, &moltrust.Error{Kind: moltrust.ErrUnreachable, Err: err}
+	} else if err != nil {
+		return revocation.Status{}, err
+	}
+	s := &c.revocation
+	s.Lock()
+	if s.client == nil || s.operator != operator.ID {
+		s.operator = operator.ID
+		s.client, err = revocation.NewClient(revocation.Config{
+			RegistryURL: c.config.URL, Registry: operator.ID, Resolver: did.ResolverFunc(c.resolveSigner), CacheTTL: c.config.CacheTTL,
+			AllowedNetworks: c.config.AllowedNetworks, HTTPClient: c.outbound, Clock: c.config.Clock,
+		})
+	}
+	source := s.client
+	s.Unlock()
+	if err != nil {
+		return revocation.Status{}, err
+	}
+	return source.Status(ctx, ref)
+}
+
+// resolveSigner finds the keys that may sign a status list.
+func (c *Client) resolveSigner(ctx context.Context, id string) (*did.Document, error) {
+	operator, err := c.Operator(ctx)
+	if err != nil || operator.ID == id {
+		return operator, err
+	}
+	return did.Multi(c, did.KeyResolver{}).Resolve(ctx, id)
+}
+
+// Revoke revokes a credential that signer's DID issued: a signed JSON credential
+// of any kind, or an envelope as a compact JWS. It needs no API key, and revoking
+// twice is no error. An empty reason is revocation.IssuerRevocation.
+func (c *Client) Revoke(ctx context.Context, signer *did.Signer, credential []byte, reason revocation.Reason) error {
+	if credential = bytes.TrimSpace(credential); !bytes.HasPrefix(credential, []byte("{")) {
+		credential = quoted(string(credential))
+	}
+	id, issuer, err := identify(credential)
+	if err != nil {
+		return err
+	}
+	// The registry needs to see only whose it is, and its terms are private.
+	heading := fmt.Appendf(nil, `{"id":%s,"issuer":%s}`, quoted(id), quoted(issuer))
+	return c.revoke(ctx, signer, revocationRequest{ID: id, Reason: reason, Credential: heading})
+}
+
+// RevokeID is [Client.Revoke] for a credential that the registry knows by its
+// id: one from [Client.Reserve], or an endorsement that was submitted.
+func (c *Client) RevokeID(ctx context.Context, signer *did.Signer, id string, reason revocation.Reason) error {
+	return c.revoke(ctx, signer, revocationRequest{ID: id, Reason: reason})
+}
+
+func (c *Client) revoke(ctx context.Context, signer *did.Signer, request revocationRequest) error {
+	if c.unmade() {
+		return errNotMade
+	}
+	request.Type, request.Issuer = revocationRequestType, signer.DID()
+	data, err := strictjson.Marshal(request)
+	if err != nil {
+		return fmt.Errorf("registry: %w", err)
+	}
+	if data, err = proof.Sign(signer, data, proof.WithClock(c.config.Clock)); err != nil {
+		return err
+	}
+	defer func() {
+		c.scores.forget()
+		c.revocation.Lock()
+		defer c.revocation.Unlock()
+		c.revocation.client = nil // and its cache with it
+	}()
+	return c.post(ctx, "/identity/revoke", json.RawMessage(data), nil)
+}
+
+// Reserve returns an id and a place in a status list, for a credential that the
+// client's agent is about to issue. Put both in it. kind is
+// artifact.KindAuthorization, KindEndorsement, KindIdentity, or "aae".
+//
+// Reserving is optional for verifiers that use this client. For any other it
+// makes the plain /revocation/{id} exact, and lets them use the status list.
+func (c *Client) Reserve(ctx context.Context, kind artifact.Kind) (id string, status revocation.Location, err error) {
+	var answer reservation
+	if err := c.post(ctx, "/revocations/reserve", reservationRequest{Type: string(kind)}, &answer); err != nil {
+		return "", status, err
+	}
+	return answer.ID, revocation.Location{Endpoint: answer.Endpoint, List: answer.List, Index: answer.Index}, nil
+}
+
+// Revocations yields the registry's signed revocation list (§5.3), oldest first.
+func (c *Client) Revocations(ctx context.Context) iter.Seq2[Revocation, error] {
+	return pages(func(cursor string) (page[Revocation], error) {
+		var answer revocationList
+		err := c.getSigned(ctx, "/revocations?cursor="+url.QueryEscape(cursor), revocationListType, &answer)
+		if err == nil && answer.Cursor != cursor {
+			err = badAnswer("it is another page of the revocation list")
+		}
+		return answer.page, err
+	}, func(r Revocation) (Revocation, error) { return r, nil })
+}

@@ -1,0 +1,58 @@
+package registry
+
+import (
+	"bytes"
+	"context"
+	"io"
+	"net/http"
+	"net/url"
+	"strings"
+)
+
+// inProcess is the transport of [Registry.Client].
+type inProcess struct{ registry *Registry }
+
+type inProcessKey struct{}
+
+func isInProcess(ctx context.Context) bool { return ctx.Value(inProcessKey{}) != nil }
+
+func (t inProcess) RoundTrip(request *http.Request) (*http.Response, error) {
+	if request.Body != nil {
+		defer request.Body.Close()
+	}
+	base, err := url.Parse(t.registry.config.URL)
+	if err != nil {
+		return nil, err
+	}
+	w := &recorder{header: http.Header{}}
+	ctx := context.WithValue(request.Context(), inProcessKey{}, true)
+	http.StripPrefix(base.Path, t.registry).ServeHTTP(w, request.WithContext(ctx))
+	if err := ctx.Err(); err != nil {
+		return nil, err
+	}
+	return &http.Response{StatusCode: w.status, Header: w.header, Body: io.NopCloser(&w.Buffer), Request: request}, nil
+}
+
+type recorder struct {
+	bytes.Buffer
+	header http.Header
+	status int
+}
+
+func (w *recorder) Header() http.Header    { return w.header }
+func (w *recorder) WriteHeader(status int) { w.status = status }
+
+// A statusTransport fetches the URLs that credentials name. The registry's own
+// revocation routes go the way that the user configured, which may lead into a
+// private network. Every other URL goes through the address guard.
+type statusTransport struct {
+	prefix            string
+	registry, guarded http.RoundTripper
+}
+
+func (t statusTransport) RoundTrip(request *http.Request) (*http.Response, error) {
+	if strings.HasPrefix(request.URL.String(), t.prefix) && !strings.Contains(request.URL.Path, "..") {
+		return t.registry.RoundTrip(request)
+	}
+	return t.guarded.RoundTrip(request)
+}
