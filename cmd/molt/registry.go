@@ -1,0 +1,206 @@
+package main
+
+import (
+	"cmp"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"path/filepath"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/molt-go/molt/internal/textfile"
+	"github.com/molt-go/molt/moltprotocol"
+	"github.com/molt-go/molt/moltrust/did"
+	"github.com/molt-go/molt/moltrust/score"
+	"github.com/molt-go/molt/registry"
+	"github.com/molt-go/molt/registry/ledger"
+)
+
+func init() {
+	verbs = append(verbs, func() *cobra.Command { return group("registry", "Run a MolTrust registry", registryServe()) })
+}
+
+type registryFlags struct {
+	dir, operator              string
+	anchors, proxies, networks []string
+	resolveWeb                 bool
+	retentionDays              int
+	evm                        ledger.EVMConfig
+	config                     registry.Config
+}
+
+func registryServe() *cobra.Command {
+	var f registryFlags
+	cmd := &cobra.Command{
+		Use:   "serve --dir D",
+		Short: "Serve a registry, making its keys and database on first start",
+		Long: `Serve a registry. Its routes are described at /openapi.json.
+
+The folder holds operator.key, which signs; admin.key, the operator's X-Admin-Key;
+reporter.key, an X-Admin-Key for Falco reports, flags and outcomes alone;
+registry.db, unless --db names another; and anchors.log, unless --evm-url names
+a chain. Replicas share one PostgreSQL and copies of the three keys.`,
+		Args: cobra.NoArgs,
+	}
+	address, database := listenFlag(cmd, 8090), dbFlag(cmd)
+	flags := cmd.Flags()
+	flags.StringVar(&f.dir, "dir", "", "the registry's `FOLDER`")
+	flags.StringVar(&f.config.URL, "url", "", "the `URL` at which clients reach it (default: the address it listens on)")
+	flags.StringVar(&f.operator, "did", "", "the operator's `DID`, such as a did:web (default: derived from its key)")
+	flags.BoolVar(&f.config.RequireProof, "require-proof", false, "register only keys whose possession is proven")
+	flags.BoolVar(&f.config.Enforce, "enforce", false, "answer a denied envelope with 403, and block unsafe sequences")
+	flags.StringSliceVar(&f.anchors, "anchor", nil, "count only endorsements rooted in this `DID`; it takes three")
+	flags.StringSliceVar(&f.config.KYCProviders, "kyc-provider", nil, "list this `DID` as an accredited KYC provider")
+	flags.BoolVar(&f.resolveWeb, "resolve-web", false, "resolve did:web principals and issuers")
+	flags.StringVar(&f.evm.URL, "evm-url", "", "anchor through the EVM node at this `URL` (or set MOLT_EVM_URL)")
+	flags.StringVar(&f.evm.Sender, "evm-sender", "", "the `ADDRESS` that the node sends anchors from")
+	flags.Uint64Var(&f.evm.ChainID, "evm-chain-id", 0, "refuse a node that is on another chain than `N`")
+	flags.DurationVar(&f.config.Interval, "interval", 30*time.Second, "the pause between rounds of scoring and anchoring")
+	flags.IntVar(&f.retentionDays, "retention-days", 1825, "keep behavioural records for 365 to 1825 days, or with -1 for ever")
+	flags.StringSliceVar(&f.networks, "allow-network", nil, "let did:web and revocation endpoints point into this private `CIDR`")
+	flags.StringSliceVar(&f.proxies, "trust-proxy", nil, "believe X-Forwarded-For from this `CIDR`")
+	flags.BoolVar(&f.config.NoRateLimit, "no-rate-limit", false, "lift the limits on each address")
+	required(cmd, "dir")
+
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		if err := f.read(); err != nil {
+			return err
+		}
+		ln, err := listen(*address)
+		if err != nil {
+			return err
+		}
+		defer ln.Close()
+		f.config.URL, f.config.Logger = cmp.Or(f.config.URL, ownURL(ln)), newLogger(cmd)
+		if err := f.openFolder(); err != nil {
+			return err
+		}
+		if f.config.DB, err = openDB(*database, filepath.Join(f.dir, "registry.db")); err != nil {
+			return err
+		}
+		defer f.config.DB.Close()
+		r, err := registry.New(cmd.Context(), f.config)
+		if err != nil {
+			return err
+		}
+		f.config.Logger.Info("registry", "operator", f.config.Signer.DID(), "public_url", f.config.URL, "anchor_wallet", f.config.Publisher.Sender())
+		if f.evm.URL == "" {
+			f.config.Logger.Warn("anchors go to a local log, which is no chain; --evm-url names one")
+		}
+		return service{handler: r, logger: f.config.Logger, health: f.config.DB.PingContext, background: r.Run}.serve(cmd.Context(), ln)
+	}
+	return cmd
+}
+
+// ownURL names a listener by an address on loopback, the only place for plain HTTP.
+func ownURL(ln net.Listener) string {
+	address := *ln.Addr().(*net.TCPAddr)
+	if address.IP.IsUnspecified() {
+		address.IP = net.IPv4(127, 0, 0, 1)
+	}
+	return "http://" + address.String()
+}
+
+// read checks the flags before anything is written.
+func (f *registryFlags) read() (err error) {
+	c := &f.config
+	f.evm.URL = cmp.Or(f.evm.URL, os.Getenv("MOLT_EVM_URL"))
+	switch days := f.retentionDays; {
+	case f.dir == "":
+		return usagef("--dir names no folder")
+	case c.Interval <= 0:
+		return usagef("--interval must be above zero")
+	case days != -1 && (days < 365 || days > 1825):
+		return usagef("--retention-days takes 365 to 1825, or -1")
+	case (f.evm.URL == "") != (f.evm.Sender == "") || f.evm.URL == "" && f.evm.ChainID != 0:
+		return usagef("anchoring on a chain needs both --evm-url and --evm-sender")
+	}
+	c.Retention = time.Duration(f.retentionDays) * 24 * time.Hour
+	for flag, ids := range map[string][]string{"anchor": f.anchors, "kyc-provider": c.KYCProviders, "did": strings.Fields(f.operator)} {
+		for _, id := range ids {
+			if err := did.Check(id); err != nil {
+				return usagef("--%s: %w", flag, err)
+			}
+		}
+	}
+	if len(f.anchors) > 0 {
+		c.ScoreOptions = []score.Option{score.WithAnchors(f.anchors...)}
+	}
+	if c.TrustedProxies, err = parseNetworks("trust-proxy", f.proxies); err != nil {
+		return err
+	}
+	if c.AllowedNetworks, err = parseNetworks("allow-network", f.networks); err != nil {
+		return err
+	}
+	if c.URL != "" {
+		if _, err := registry.NewClient(registry.ClientConfig{URL: c.URL, AllowedNetworks: c.AllowedNetworks}); err != nil {
+			return usagef("--url: %w", err)
+		}
+	}
+	if f.resolveWeb {
+		c.Resolver = did.Multi(did.KeyResolver{}, did.NewCache(did.NewWebResolver(did.WithAllowedNetworks(c.AllowedNetworks...))))
+	}
+	if f.evm.URL != "" {
+		if c.Publisher, err = ledger.NewEVM(f.evm); err != nil {
+			return usageError{err}
+		}
+	}
+	return nil
+}
+
+// openFolder loads the keys and the anchor log, and makes what is missing.
+func (f *registryFlags) openFolder() error {
+	c := &f.config
+	if err := os.MkdirAll(f.dir, 0o700); err != nil {
+		return err
+	}
+	path := filepath.Join(f.dir, "operator.key")
+	if _, err := os.Stat(path); errors.Is(err, os.ErrNotExist) {
+		if _, err := os.Stat(filepath.Join(f.dir, "registry.db")); err == nil {
+			return fmt.Errorf("%s is missing, and the database beside it belongs to that key: restore it", path)
+		}
+		if err := moltprotocol.GenerateKey().Save(path); err != nil && !errors.Is(err, os.ErrExist) {
+			return err
+		}
+	}
+	key, err := moltprotocol.LoadPrivateKey(path)
+	if err != nil {
+		return err
+	}
+	if c.Signer, err = did.NewSigner(key, f.operator); err != nil {
+		return err
+	}
+	if c.AdminKey, err = registrySecret(filepath.Join(f.dir, "admin.key")); err != nil {
+		return err
+	}
+	if c.ReporterKey, err = registrySecret(filepath.Join(f.dir, "reporter.key")); err != nil {
+		return err
+	}
+	if c.Publisher == nil {
+		c.Publisher, err = ledger.NewLog(filepath.Join(f.dir, "anchors.log"))
+	}
+	return err
+}
+
+// registrySecret reads a header's value from a file, which it makes if there is none.
+func registrySecret(path string) (string, error) {
+	if _, err := os.Stat(path); errors.Is(err, os.ErrNotExist) {
+		if err := textfile.Create(path, []byte(rand.Text()+rand.Text()+"\n")); err != nil && !errors.Is(err, os.ErrExist) {
+			return "", err
+		}
+	}
+	data, err := textfile.Read(path, 4096)
+	if err != nil {
+		return "", err
+	}
+	secret := strings.TrimSpace(string(data))
+	if len(secret) < 16 || strings.ContainsFunc(secret, func(r rune) bool { return r <= ' ' || r > '~' }) {
+		return "", fmt.Errorf("%s must hold one word of at least 16 ASCII characters; delete it to have a new one made", path)
+	}
+	return secret, nil
+}
