@@ -2,6 +2,7 @@ package moltrust
 
 import (
 	"bytes"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"slices"
@@ -42,10 +43,11 @@ func errTooLarge() error {
 	return &Error{Kind: ErrMalformed, Err: fmt.Errorf("larger than %d bytes", MaxArtifactBytes)}
 }
 
-// appendCanonical writes a value that has passed strictjson.Check. It only
-// drops white space, sorts ASCII names and copies tokens that are canonical as
-// they stand, which is all that most artifacts need and takes a fraction of the
-// time. Whatever RFC 8785 would respell goes to package jcs.
+// appendCanonical writes a value that has passed strictjson.Check. It drops
+// white space, sorts members and copies tokens that are canonical as they stand;
+// package jcs spells every other string and number. Handing jcs the whole
+// document would cost half as much again as the signature check, and build a
+// tree some 90 times the size of the input.
 func appendCanonical(out, value []byte) ([]byte, error) {
 	switch value[0] {
 	case '{':
@@ -70,7 +72,7 @@ func appendCanonical(out, value []byte) ([]byte, error) {
 		return append(out, value...), nil
 	default:
 		const exactDigits = 15 // a double holds every integer of this length
-		if len(value) <= exactDigits && within(value, '0', '9') {
+		if digits := bytes.TrimPrefix(value, []byte("-")); len(digits) <= exactDigits && within(digits, '0', '9') && string(value) != "-0" {
 			return append(out, value...), nil
 		}
 	}
@@ -81,25 +83,49 @@ func appendObject(out, object []byte) ([]byte, error) {
 	type member struct{ name, value []byte }
 	members := make([]member, 0, 12)
 	for name, value := range strictjson.Members(object) {
-		// Other names need escapes, or sort differently as UTF-16.
-		if !within(name, '#', '~') || bytes.IndexByte(name, '\\') >= 0 {
-			return appendTransformed(out, object)
-		}
 		members = append(members, member{name, value})
 	}
-	slices.SortFunc(members, func(a, b member) int { return bytes.Compare(a.name, b.name) })
+	slices.SortFunc(members, func(a, b member) int { return compareUTF16(a.name, b.name) })
 	out = append(out, '{')
 	for i, m := range members {
 		if i > 0 {
 			out = append(out, ',')
 		}
-		out = append(append(append(out, '"'), m.name...), '"', ':')
 		var err error
-		if out, err = appendCanonical(out, m.value); err != nil {
+		if out, err = appendName(out, m.name); err != nil {
+			return nil, err
+		}
+		if out, err = appendCanonical(append(out, ':'), m.value); err != nil {
 			return nil, err
 		}
 	}
 	return append(out, '}'), nil
+}
+
+func appendName(out, name []byte) ([]byte, error) {
+	if within(name, '#', '~') && bytes.IndexByte(name, '\\') < 0 {
+		return append(append(append(out, '"'), name...), '"'), nil
+	}
+	quoted, _ := json.Marshal(string(name)) // a string always encodes
+	return appendTransformed(out, quoted)
+}
+
+// compareUTF16 orders UTF-8 text by its UTF-16 code units. That is the order of
+// its bytes, except that U+E000 to U+FFFF, whose first bytes are EE and EF, come
+// after the characters that take a surrogate pair.
+func compareUTF16(a, b []byte) int {
+	rank := func(c byte) int {
+		if c == 0xEE || c == 0xEF {
+			return int(c) + 0x100
+		}
+		return int(c)
+	}
+	for i := range min(len(a), len(b)) {
+		if a[i] != b[i] {
+			return rank(a[i]) - rank(b[i])
+		}
+	}
+	return len(a) - len(b)
 }
 
 func appendTransformed(out, value []byte) ([]byte, error) {

@@ -1,6 +1,10 @@
 package moltrust
 
-import "errors"
+import (
+	"errors"
+	"fmt"
+	"strings"
+)
 
 // The kinds of failure. An error from this module's verifiers matches exactly
 // one of them with [errors.Is].
@@ -43,7 +47,10 @@ func (e *Error) Error() string {
 	if e.Kind != nil {
 		text = e.Kind.Error()
 	}
-	if e.Member != "" {
+	// The sender chose some of the names, and this text ends up in logs.
+	if len(e.Member) > 200 || strings.ContainsFunc(e.Member, func(r rune) bool { return r < ' ' || r > '~' }) {
+		text += fmt.Sprintf(": %.200q", e.Member)
+	} else if e.Member != "" {
 		text += ": " + e.Member
 	}
 	if e.Err != nil {

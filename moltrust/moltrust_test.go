@@ -69,7 +69,7 @@ func agreesWithJCS(t require.TestingT, data []byte) {
 }
 
 func jsonValue(depth int) *rapid.Generator[any] {
-	text := rapid.OneOf(rapid.StringMatching(`[ -\x7f]{0,3}`), rapid.String())
+	text := rapid.OneOf(rapid.StringMatching(`[ -\x7f]{0,3}`), rapid.StringMatching(`[\x{d7ff}\x{e000}\x{ffff}\x{10000}\x{10ffff}]{1,2}`), rapid.String())
 	scalars := []*rapid.Generator[any]{text.AsAny(), rapid.Int64().AsAny(), rapid.Float64().AsAny(), rapid.Bool().AsAny(), rapid.Just[any](nil)}
 	if depth == 0 {
 		return rapid.OneOf(scalars...)
@@ -110,5 +110,9 @@ func TestErrorText(t *testing.T) {
 	err := &moltrust.Error{Kind: moltrust.ErrExpired, Member: "a.b", Err: cause}
 	assert.EqualError(t, err, "expired: a.b: why")
 	assert.ErrorIs(t, err, cause)
+	err.Member = "a\nb"
+	assert.EqualError(t, err, `expired: "a\nb": why`)
+	err.Member = strings.Repeat("a", 9999)
+	assert.Less(t, len(err.Error()), 250)
 	assert.EqualError(t, new(moltrust.Error), "moltrust")
 }

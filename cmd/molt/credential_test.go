@@ -86,7 +86,7 @@ Not checked:
   its constraints
   whether it is revoked
 `, moltOK(t, verify("--document", principal.document, "--skip-revocation")...))
-	assert.Contains(t, moltOK(t, verify("--document", principal.document, "--revoked", tempFile(t, "r", ""), "--json")...), `"not revoked, by the revocation source"`)
+	assert.Contains(t, moltOK(t, verify("--document", principal.document, "--revoked", tempFile(t, "r", "# none"), "--json")...), `"not revoked, by the revocation source"`)
 
 	ended := tempFile(t, "ended.json", moltOK(t, "did", "deactivate", principal.document))
 	assert.Equal(t, "revoked", refusalOf(t, verify("--document", principal.document, "--revoked", tempFile(t, "r", id))...))
@@ -130,6 +130,9 @@ func TestCredentialVerifyChain(t *testing.T) {
 	assert.Contains(t, moltOK(t, verify("transact", root, child)...), "the chain leads from the principal to the agent")
 	assert.Equal(t, "not_authorized", refusalOf(t, verify("publish", root, child)...))
 	assert.Equal(t, "not_authorized", refusalOf(t, verify("transact", child)...))
+	limited := agent.authorize(t, "did:a:b", "--envelope", tempFile(t, "e.json", "{}"))
+	assert.Equal(t, "not_authorized", refusalOf(t, verify("transact", root, limited)...))
+	assert.Contains(t, moltOK(t, verify("transact", root, limited, "--ignore-envelopes")...), "its authorization envelope")
 	assert.Equal(t, "malformed", refusalOf(t, verify("transact", root, agent.document)...))
 }
 

@@ -161,6 +161,7 @@ func verifyChainVerb() *cobra.Command {
 	cmd.Flags().StringVar(&req.Agent, "agent", "", "the `DID` of the agent that wants to act")
 	cmd.Flags().StringVar(&req.Action, "action", "", "the `ACTION` that it wants to take")
 	cmd.Flags().StringVar(&req.Vertical, "vertical", "", "the `VERTICAL` of the action")
+	cmd.Flags().BoolVar(&req.IgnoreEnvelopes, "ignore-envelopes", false, "accept credentials with an authorization envelope, without enforcing it")
 	required(cmd, "principal", "agent", "action", "vertical")
 	cmd.RunE = func(cmd *cobra.Command, paths []string) error {
 		v, err := f.verifier(cmd)

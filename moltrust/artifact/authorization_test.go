@@ -130,7 +130,7 @@ func (w *world) chain(n int) ([][]byte, artifact.Request) {
 		child := artifact.Authorization{Subject: next.DID(), Actions: []string{"transact", "delegate"}}
 		credentials, holder = append(credentials, w.must(artifact.Delegate(holder, w.verified(credentials[i-1]), child, w.opts...))), next
 	}
-	return credentials, artifact.Request{Principal: w.principal.DID(), Agent: holder.DID(), Action: "transact", Vertical: travel}
+	return credentials, artifact.Request{Principal: w.principal.DID(), Agent: holder.DID(), Action: "transact", Vertical: travel, IgnoreEnvelopes: true}
 }
 
 func TestChainDepth(t *testing.T) {
@@ -146,6 +146,14 @@ func TestChainDepth(t *testing.T) {
 		_, err = w.VerifyChain(t.Context(), credentials, req)
 		trusttest.Refused(t, err, moltrust.ErrNotAuthorized, "")
 	}
+}
+
+func TestAnEnvelopeIsNeverIgnoredSilently(t *testing.T) {
+	w := newWorld(t)
+	credentials, req := w.chain(2)
+	req.IgnoreEnvelopes = false
+	_, err := w.VerifyChain(t.Context(), credentials, req)
+	trusttest.Refused(t, err, moltrust.ErrNotAuthorized, "credentials[0].credentialSubject.authorizationEnvelope")
 }
 
 func TestEveryLinkIsChecked(t *testing.T) {

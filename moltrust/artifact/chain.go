@@ -14,7 +14,7 @@ import (
 // MaxChainLength is the most credentials that a chain may have.
 const MaxChainLength = 8
 
-// Request is what a chain has to grant. Every field is required.
+// Request is what a chain has to grant. Its four strings are required.
 type Request struct {
 	// Principal is the DID that you trust as the source of authority.
 	Principal string
@@ -22,6 +22,10 @@ type Request struct {
 	Agent    string
 	Action   string
 	Vertical string
+	// IgnoreEnvelopes accepts credentials that embed an authorization envelope,
+	// which you then have to enforce. Otherwise they are refused, since their
+	// issuer counts on limits that only module aae checks.
+	IgnoreEnvelopes bool
 }
 
 // Chain is verified credentials, from the principal's down to the agent's.
@@ -29,8 +33,8 @@ type Chain []Verified[Authorization]
 
 // VerifyChain decides whether credentials, from the principal's down to the
 // agent's, grant a request (§3.3). It returns them verified, in that order. The
-// Constraints and Envelope of every one of them still bind the agent, and are
-// for you or module aae to enforce.
+// Constraints of every one of them still bind the agent, and are for you to
+// enforce.
 //
 // A chain that does not fit the request, widens, is cyclic or is longer than
 // [MaxChainLength] is [moltrust.ErrNotAuthorized], and is refused before any I/O.
@@ -81,6 +85,9 @@ func notAuthorized(member, format string, args ...any) error {
 func checkLink(links []parsed[Authorization], req Request) error {
 	n := len(links) - 1
 	link := &links[n].claims
+	if link.Envelope != nil && !req.IgnoreEnvelopes {
+		return notAuthorized(subjectMember+"."+envelopeMember, "sets limits that a chain check does not enforce; use aae, or choose to ignore envelopes")
+	}
 	for i := range links {
 		if link.Subject == links[i].claims.Issuer {
 			return notAuthorized(subjectMember+".id", "the chain is cyclic: it returns to %s", link.Subject)

@@ -358,13 +358,13 @@ func FuzzVerify(f *testing.F) {
 	w := newWorld(f)
 	for name, s := range w.samples() {
 		// Fuzzing workers must know the same artifacts, whose ids are random.
-		if name == "bilateral" {
+		switch name {
+		case "bilateral":
 			f.Add(trusttest.Edit(f, s.data, "id", someID))
 			continue
-		}
-		if name == "one-sided" {
+		case "one-sided":
 			s.data = trusttest.Edit(f, s.data, "outcomeHash", "sha256:"+strings.Repeat("a", 64))
-		} else if name == "authorization" {
+		case "authorization":
 			s.data = trusttest.Edit(f, s.data, "credentialStatus.id", "https://registry.example/7")
 		}
 		data := w.resigned(s, "id", someID)

@@ -161,7 +161,7 @@ func TestSignerNeverShowsItsKey(t *testing.T) {
 		slog.New(slog.NewTextHandler(&shown, nil)).Info("", "signer", v)
 		shown.Write(trusttest.Marshal(t, v))
 	}
-	for _, form := range []string{hex.EncodeToString(seed), strings.Trim(fmt.Sprint(seed), "[]"), fmt.Sprintf("%#x, %#x, %#x", seed[0], seed[1], seed[2])} {
+	for _, form := range []string{hex.EncodeToString(seed), strings.Trim(fmt.Sprintf("%d", seed), "[]"), fmt.Sprintf("%#x, %#x, %#x", seed[0], seed[1], seed[2])} {
 		assert.NotContains(t, shown.String(), form)
 	}
 }

@@ -24,6 +24,9 @@ type List struct {
 
 // LoadList reads a text file with one credential id or DID on a line, and after
 // it, optionally, a [Reason]. Blank lines and lines that start with # are skipped.
+//
+// A blank file is an error, since a failed download leaves one. A list with
+// nothing on it yet needs a # line.
 func LoadList(path string) (*List, error) {
 	data, err := textfile.Read(path, maxListFileBytes)
 	if err != nil {
@@ -38,6 +41,9 @@ func LoadList(path string) (*List, error) {
 
 // parseList is strict, because an entry that is misread revokes nothing.
 func parseList(text string) (*List, error) {
+	if strings.TrimSpace(text) == "" {
+		return nil, fault.Malformed("", "the list is blank; if nothing is revoked, say so in a line that starts with #")
+	}
 	list, number := new(List), 0
 	for line := range strings.Lines(strings.NewReplacer("\r\n", "\n", "\r", "\n").Replace(text)) {
 		number++

@@ -107,7 +107,11 @@ func TestLoadList(t *testing.T) {
 		_, err := loadList(t, []byte("fine\n"+line))
 		assert.ErrorContains(t, err, "line 2", line)
 	}
-	_, err := revocation.LoadList(filepath.Join(t.TempDir(), "absent"))
+	_, err := loadList(t, []byte("\r\n"))
+	assert.ErrorContains(t, err, "blank")
+	_, err = loadList(t, []byte("# none yet"))
+	assert.NoError(t, err)
+	_, err = revocation.LoadList(filepath.Join(t.TempDir(), "absent"))
 	assert.ErrorIs(t, err, os.ErrNotExist)
 }
 
