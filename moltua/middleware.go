@@ -3,6 +3,7 @@ package moltua
 import (
 	"bytes"
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -126,8 +127,8 @@ func (c *config) answerChallenge(w http.ResponseWriter, r *http.Request, body []
 		return false
 	}
 	var request struct {
-		Method string `json:"method"`
-		ID     any    `json:"id"`
+		Method string          `json:"method"`
+		ID     json.RawMessage `json:"id"`
 		Params struct {
 			Challenge string `json:"challenge"`
 		} `json:"params"`
