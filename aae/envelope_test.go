@@ -218,7 +218,7 @@ func TestRequestJSON(t *testing.T) {
 		require.NoError(t, json.Unmarshal([]byte(`{"amount":`+text+`}`), &r))
 		assert.Equal(t, want, r.Amount)
 	}
-	for _, text := range []string{`{"ammount":"1"}`, `{"Amount":"1"}`, `{"amount":"9","amount":"1"}`, `{"amount":""}`, `{"amount":true}`, `{"amount":[1]}`} {
+	for _, text := range []string{`{"price":"1"}`, `{"Amount":"1"}`, `{"amount":"9","amount":"1"}`, `{"amount":""}`, `{"amount":true}`, `{"amount":[1]}`} {
 		assert.ErrorIs(t, json.Unmarshal([]byte(text), &r), aae.ErrMalformed, text)
 	}
 	_, want := typical(t)

@@ -125,7 +125,7 @@ func ExampleGate() {
 	for _, name := range []string{"book", "refund"} {
 		resp, err := client.Post(server.URL+"/actions/"+name, "", nil)
 		if err != nil {
-			log.Fatal(err)
+			panic(err)
 		}
 		fmt.Printf("%d %s", resp.StatusCode, must(io.ReadAll(resp.Body)))
 		resp.Body.Close()

@@ -120,7 +120,9 @@ func (l *linter) constraints(c *Constraints) {
 	if len(thresholds) == 0 && slices.Contains(l.terms.Mandate.Purpose, "commerce") {
 		l.add("constraints.limits", "sets no threshold, so any amount is allowed")
 	}
-	l.faults = append(l.faults, c.unsignable()...)
+	for _, f := range c.unsignable() {
+		l.add(f.Member, "%s", f.Message)
+	}
 }
 
 // unsignable lists the thresholds that a signature would not cover in full.

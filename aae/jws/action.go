@@ -40,7 +40,7 @@ func (t *trial) decide(ctx context.Context, supplied []string, a *Action) error 
 	if err := t.constraints(t.leaf, a, stepConstraints); err != nil {
 		return err
 	}
-	if t.leaf.Constraints.Rate != nil && (t.leaf.RevocationCheck != "" || t.leaf.delegation != nil) {
+	if t.leaf.Constraints.Rate != nil && (t.revocable(t.leaf) || t.leaf.delegation != nil) {
 		if err := t.settle(ctx, false); err != nil { // a later step must not answer first
 			return err
 		}

@@ -60,7 +60,7 @@ func inChain(err error) error {
 		return err
 	}
 	if r.Reason == "revoked" {
-		return reject(stepChain, "ancestor_revoked")
+		return &Rejection{stepChain, "ancestor_revoked", r.Err}
 	}
 	return &Rejection{stepChain, r.Reason, r.Err}
 }

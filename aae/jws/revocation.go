@@ -11,6 +11,8 @@ import (
 
 	"github.com/molt-go/molt/internal/netguard"
 	"github.com/molt-go/molt/internal/strictjson"
+	"github.com/molt-go/molt/moltrust"
+	"github.com/molt-go/molt/moltrust/revocation"
 )
 
 const (
@@ -18,22 +20,39 @@ const (
 	maxRevocationBytes = 64 << 10
 )
 
-// checkRevocation takes step 8. It caches nothing.
+func (v *Verifier) revocable(t *token) bool {
+	return t.RevocationCheck != "" || v.config.Revocation != nil
+}
+
+// checkRevocation takes step 8.
 func (v *Verifier) checkRevocation(ctx context.Context, t *token) error {
-	if t.RevocationCheck == "" {
-		return nil
+	revoked, err := v.askSource(ctx, t)
+	if !revoked && err == nil && t.RevocationCheck != "" {
+		revoked, err = v.askEndpoint(ctx, t)
 	}
-	revoked, err := v.revoked(ctx, t)
 	switch {
+	case revoked:
+		return &Rejection{stepRevocation, "revoked", err}
 	case err != nil:
 		return &Rejection{stepRevocation, "revocation_status_indeterminate", err}
-	case revoked:
-		return reject(stepRevocation, "revoked")
 	}
 	return nil
 }
 
-func (v *Verifier) revoked(ctx context.Context, t *token) (bool, error) {
+func (v *Verifier) askSource(ctx context.Context, t *token) (revoked bool, err error) {
+	if v.config.Revocation == nil {
+		return false, nil
+	}
+	for _, ref := range []revocation.Ref{{ID: t.ID, Issuer: t.Issuer}, {Issuer: t.Subject}} {
+		if _, err := revocation.Check(ctx, v.config.Revocation, ref); err != nil {
+			return errors.Is(err, moltrust.ErrRevoked), err
+		}
+	}
+	return false, nil
+}
+
+// askEndpoint caches nothing. Its answer is not that of §2.11.2, and names no credential.
+func (v *Verifier) askEndpoint(ctx context.Context, t *token) (revoked bool, err error) {
 	ctx, cancel := context.WithTimeout(ctx, revocationTimeout)
 	defer cancel()
 	// As in RFC 6570, a value stays one value wherever it stands in the URL.

@@ -14,6 +14,7 @@ import (
 	"github.com/molt-go/molt/internal/netguard"
 	"github.com/molt-go/molt/internal/strictjson"
 	"github.com/molt-go/molt/moltrust/did"
+	"github.com/molt-go/molt/moltrust/revocation"
 )
 
 // Config holds the settings of a [Verifier].
@@ -27,6 +28,9 @@ type Config struct {
 	// itself. It suits a registry, which reports what an envelope says. Whoever
 	// acts on that must still check the root's issuer.
 	AnyPrincipal bool
+	// Revocation is asked at step 8 about every envelope of a chain and its
+	// subject, besides any revocation_check. Nil asks only the latter.
+	Revocation revocation.Source
 	// State keeps nonces, rates and single use. Nil means a new [aae.MemoryState].
 	State aae.State
 	// Audience names this verifier in challenges. If it is empty there are none,
@@ -249,7 +253,7 @@ func (t *trial) standing(ctx context.Context, supplied []string) (err error) {
 
 func (t *trial) grant() *Grant {
 	g := &Grant{Envelope: t.leaf.Envelope, Principal: t.leaf.Issuer, Ref: t.leaf.ref(), Step: stepConstraints}
-	if t.leaf.RevocationCheck != "" {
+	if t.revocable(t.leaf) {
 		g.Step = stepRevocation
 	}
 	for _, ancestor := range slices.Backward(t.ancestors) {

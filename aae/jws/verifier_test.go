@@ -21,6 +21,7 @@ import (
 	"github.com/molt-go/molt/aae/jws"
 	"github.com/molt-go/molt/internal/netguard"
 	"github.com/molt-go/molt/moltrust/did"
+	"github.com/molt-go/molt/moltrust/revocation"
 )
 
 func TestAnIssuedEnvelopeReadsBack(t *testing.T) {
@@ -234,6 +235,19 @@ func TestRevocation(t *testing.T) {
 	assert.Equal(t, "/a%2Fb%20c%3F%7Bdid%7D?did="+strings.ReplaceAll(w.agent.DID(), ":", "%3A"), asked)
 	status = 404
 	assert.Equal(t, unknown, try(v, p, book))
+}
+
+func TestARevocationSource(t *testing.T) {
+	w := newWorld()
+	root := w.root(func(e *jws.Envelope) { e.ID = "root" })
+	p := present(w.sub, must(jws.Delegate(w.agent, root, envelope(w.sub, func(e *jws.Envelope) { e.ID = "child" }))), root)
+	for id, want := range map[string]string{"other": "ok", "child": "8 revoked", w.sub.DID(): "8 revoked", "root": "9 ancestor_revoked", w.principal.DID(): "9 ancestor_revoked"} {
+		list := new(revocation.List)
+		list.Revoke(id, "", noon)
+		assert.Equal(t, want, try(w.verifier(func(c *jws.Config) { c.Revocation = list }), p, book), id)
+	}
+	down := revocation.SourceFunc(func(context.Context, revocation.Ref) (revocation.Status, error) { return revocation.Status{}, errDown })
+	assert.Equal(t, "8 revocation_status_indeterminate", try(w.verifier(func(c *jws.Config) { c.Revocation = down }), p, book))
 }
 
 func TestSubjectBinding(t *testing.T) {
