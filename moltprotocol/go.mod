@@ -10,6 +10,8 @@ require (
 	pgregory.net/rapid v1.3.0
 )
 
+require go.yaml.in/yaml/v3 v3.0.5 // indirect
+
 replace (
 	github.com/molt-go/molt/internal => ../internal
 	github.com/molt-go/molt/moltnumber => ../moltnumber
