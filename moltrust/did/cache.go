@@ -3,6 +3,7 @@ package did
 import (
 	"context"
 	"errors"
+	"strings"
 	"time"
 
 	"github.com/molt-go/molt/moltrust/internal/cache"
@@ -44,6 +45,7 @@ func (c *Cache) Resolve(ctx context.Context, id string) (*Document, error) {
 	if c == nil || c.docs == nil {
 		return nil, unresolvable(id, errors.New("the cache was not made with did.NewCache"))
 	}
+	id = strings.Clone(id) // it may be a slice of something large
 	doc, err := c.docs.Get(ctx, id, func() (cache.Item[*Document], error) {
 		doc, err := Resolve(ctx, c.next, id)
 		if err != nil {

@@ -38,7 +38,7 @@ type Document struct {
 	context json.RawMessage
 	foreign map[string][]json.RawMessage
 
-	parsedBytes int // the size of the text that the strings above point into
+	parsedBytes int // the size of the text that it came from, for caches
 }
 
 // Key is an Ed25519 verification method.

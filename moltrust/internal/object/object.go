@@ -142,7 +142,7 @@ func (o *Object) Unread() map[string]json.RawMessage {
 			if rest == nil {
 				rest = map[string]json.RawMessage{}
 			}
-			rest[m.name] = json.RawMessage(m.value)
+			rest[strings.Clone(m.name)] = json.RawMessage(m.value)
 		}
 	}
 	return rest

@@ -3,6 +3,7 @@ package object_test
 import (
 	"encoding/json"
 	"math"
+	"runtime"
 	"strings"
 	"testing"
 
@@ -47,6 +48,21 @@ func TestCaseVariantsAreRefused(t *testing.T) {
 		assert.False(t, o.Has("keys"))
 		trusttest.Refused(t, o.Err(), moltrust.ErrMalformed, name)
 	}
+}
+
+func TestAStringDoesNotKeepItsDocumentAlive(t *testing.T) {
+	data := []byte(`{"id":"a","ids":["b"],"padding":"` + strings.Repeat("c", 1_000_000) + `"}`)
+	var kept []string
+	for range 32 {
+		o, err := object.Parse(data)
+		require.NoError(t, err)
+		kept = append(kept, o.String("id"), o.Strings("ids")[0])
+	}
+	runtime.GC()
+	var stats runtime.MemStats
+	runtime.ReadMemStats(&stats)
+	assert.Less(t, stats.HeapAlloc, uint64(16<<20))
+	runtime.KeepAlive(kept)
 }
 
 // FuzzParse holds the reader against encoding/json.

@@ -28,6 +28,10 @@ func (o *Object) Has(name string) bool {
 	return value != "" && value != "null"
 }
 
+// own decodes a string into memory of its own. Caches keep such strings, and
+// one that pointed into the document would keep up to 1 MiB alive with it.
+func own(text string) string { return strings.Clone(unquote(text)) }
+
 // IsString reports whether a member is a string.
 func (o *Object) IsString(name string) bool { return strings.HasPrefix(o.Raw(name), `"`) }
 
@@ -53,7 +57,7 @@ func (o *Object) String(name string) string {
 	if value == `""` {
 		o.Fail(name, "is empty")
 	}
-	return unquote(value)
+	return own(value)
 }
 
 // OptionalString reads a string that may be absent, null or empty.
@@ -91,7 +95,7 @@ func (o *Object) Strings(name string) []string {
 			o.Fail(Index(name, i), "is not a string")
 			return nil
 		}
-		values[i] = unquote(value)
+		values[i] = own(value)
 	}
 	return values
 }
@@ -114,7 +118,7 @@ func AsString(value string) (string, bool) {
 	if value[0] != '"' {
 		return "", false
 	}
-	return unquote(value), true
+	return own(value), true
 }
 
 // Index returns the path of an array's element.
