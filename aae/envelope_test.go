@@ -221,6 +221,7 @@ func TestRequestJSON(t *testing.T) {
 	for _, text := range []string{`{"price":"1"}`, `{"Amount":"1"}`, `{"amount":"9","amount":"1"}`, `{"amount":""}`, `{"amount":true}`, `{"amount":[1]}`} {
 		assert.ErrorIs(t, json.Unmarshal([]byte(text), &r), aae.ErrMalformed, text)
 	}
+	assert.ErrorContains(t, json.Unmarshal([]byte(`{"time":"2026-03-25 10:00:00Z"}`), &r), "time must be an RFC 3339 time")
 	_, want := typical(t)
 	data, err := json.Marshal(want)
 	require.NoError(t, err)

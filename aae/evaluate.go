@@ -1,6 +1,7 @@
 package aae
 
 import (
+	"errors"
 	"fmt"
 	"slices"
 	"time"
@@ -47,7 +48,11 @@ type Request struct {
 func (r *Request) UnmarshalJSON(data []byte) error {
 	type plain Request
 	var p plain
-	if err := strictjson.UnmarshalClosed(data, &p); err != nil {
+	err := strictjson.UnmarshalClosed(data, &p)
+	if errors.As(err, new(*time.ParseError)) {
+		err = errors.New("time must be " + timeFormat)
+	}
+	if err != nil {
 		return fmt.Errorf("aae: %w request: %w", ErrMalformed, err)
 	}
 	*r = Request(p)

@@ -12,6 +12,8 @@ import (
 	"github.com/molt-go/molt/internal/strictjson"
 )
 
+const timeFormat = "an RFC 3339 time with a zone, such as 2026-03-25T08:00:00Z"
+
 // A reader fills Terms from JSON. Unlike encoding/json it goes on after a
 // fault, so that all of them are reported at once.
 type reader struct {
@@ -171,7 +173,7 @@ func (r *reader) value(path string, raw []byte, target any) {
 		// An empty string would read as a member left out.
 		r.expect(json.Unmarshal(raw, to) == nil && *to != "", path, "a string that is not empty")
 	case *time.Time:
-		r.expect(json.Unmarshal(raw, to) == nil, path, "an RFC 3339 time with a zone, such as 2026-03-25T08:00:00Z")
+		r.expect(json.Unmarshal(raw, to) == nil, path, timeFormat)
 	case *int:
 		n, ok := decimal.ParseJSON(string(raw))
 		i, whole := n.Int(math.MaxInt32)
