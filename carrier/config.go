@@ -146,7 +146,7 @@ func (cfg *Config) complete() error {
 	if cfg.BlockedCallers, err = cleanPatterns(cfg.BlockedCallers); err != nil {
 		return err
 	}
-	if err := cfg.completeNations(); err != nil {
+	if err := errors.Join(cfg.completeNations(), checkDirectory(cfg.Directory)); err != nil {
 		return err
 	}
 	cfg.BlockedNetworks, cfg.TrustedProxies = slices.Clone(cfg.BlockedNetworks), slices.Clone(cfg.TrustedProxies)

@@ -77,6 +77,29 @@ func (d HTTPDirectory) Lookup(ctx context.Context, number moltnumber.Number) (Ro
 	return found.Carrier, nil
 }
 
+// checkDirectory finds at the start what would otherwise show as numbers that nobody has.
+func checkDirectory(directory Directory) error {
+	switch d := directory.(type) {
+	case HTTPDirectory:
+		if _, err := cleanBase(d.URL); err != nil {
+			return fmt.Errorf("the directory %w", err)
+		}
+	case StaticDirectory:
+		for key, route := range d {
+			if number, _ := moltnumber.Parse(key); moltnumber.CheckNation(key) != nil && (number.IsZero() || number.String() != key) {
+				return fmt.Errorf("the directory's entry %.40q is neither a nation nor a number, in capitals", key)
+			}
+			if _, err := cleanBase(route.CallBase); err != nil {
+				return fmt.Errorf("the call base in the directory's entry %s %w", key, err)
+			}
+			if route.Domain == "" {
+				return fmt.Errorf("the directory's entry %s has no domain", key)
+			}
+		}
+	}
+	return nil
+}
+
 const fetchTimeout = 10 * time.Second
 
 // fetch gets a small document. A refusal that trying again would not mend is ErrNotFound.

@@ -1,0 +1,55 @@
+package carrier_test
+
+import (
+	"context"
+	"fmt"
+	"log"
+	"net/http"
+	"net/http/httptest"
+	"strings"
+	"time"
+
+	"github.com/molt-go/molt/carrier"
+	"github.com/molt-go/molt/certchain"
+	"github.com/molt-go/molt/moltprotocol"
+)
+
+func Example() {
+	ctx, stop := context.WithCancel(context.Background())
+	defer stop()
+	key, rootKey := moltprotocol.GenerateKey(), moltprotocol.GenerateKey()
+	root := certchain.Root{Issuer: "root.example", Key: rootKey.PublicKey()}
+	certificate, err := certchain.IssueCarrier(certchain.CarrierCertificate{
+		Carrier: "shop.example", CarrierKey: key.PublicKey(), Issuer: root.Issuer,
+		IssuedAt: time.Now(), ExpiresAt: time.Now().AddDate(1, 0, 0),
+	}, rootKey)
+	if err != nil {
+		log.Fatal(err)
+	}
+	mux := http.NewServeMux()
+
+	c, err := carrier.New(carrier.Config{
+		Key: key, Certificate: certificate, Root: root,
+		CallBase: "https://shop.example/call",
+		Store:    carrier.NewMemoryStore(),
+		Nations:  []carrier.Nation{{Code: "SHOP"}},
+	})
+	if err != nil {
+		log.Fatal(err)
+	}
+	mux.Handle("/call/", c)
+	go func() { _ = c.Run(ctx) }()
+
+	sim, err := c.Enroll(ctx, "SHOP", carrier.Settings{Policy: moltprotocol.PolicyPublic})
+	if err != nil {
+		log.Fatal(err)
+	}
+
+	// The agent has no webhook, so a task for it is queued.
+	body := `{"message":{"parts":[{"type":"text","text":"Hello"}]},"metadata":{"molt.intent":"text"}}`
+	w := httptest.NewRecorder()
+	mux.ServeHTTP(w, httptest.NewRequest(http.MethodPost, sim.CallBase+"/"+sim.Number.String()+"/tasks/send", strings.NewReader(body)))
+	queued, _ := moltprotocol.ParseError(w.Body.Bytes())
+	fmt.Println(int(queued.Code), queued.Message)
+	// Output: 480 Agent offline (task queued)
+}

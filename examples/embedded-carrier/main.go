@@ -1,0 +1,148 @@
+// Embedded-carrier is a service that has a carrier among its own routes. It
+// enrols two agents, applies a policy of its own, and lets one call the other.
+//
+//	go run ./examples/embedded-carrier
+package main
+
+import (
+	"context"
+	"database/sql"
+	"errors"
+	"fmt"
+	"io"
+	"log"
+	"net"
+	"net/http"
+	"os"
+	"path/filepath"
+	"strings"
+	"sync"
+	"time"
+
+	_ "modernc.org/sqlite"
+
+	"github.com/molt-go/molt/carrier"
+	"github.com/molt-go/molt/certchain"
+	"github.com/molt-go/molt/moltprotocol"
+	"github.com/molt-go/molt/moltua"
+)
+
+func main() {
+	if err := run(context.Background(), os.Stdout); err != nil {
+		log.Fatal(err)
+	}
+}
+
+func run(ctx context.Context, out io.Writer) error {
+	dir, err := os.MkdirTemp("", "embedded-carrier-")
+	if err != nil {
+		return err
+	}
+	defer os.RemoveAll(dir)
+	db, err := sql.Open("sqlite", filepath.Join(dir, "service.db"))
+	if err != nil {
+		return err
+	}
+	defer db.Close()
+	ln, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		return err
+	}
+	defer ln.Close()
+
+	c, err := newCarrier(ctx, db, "http://"+ln.Addr().String()+"/agents", out)
+	if err != nil {
+		return err
+	}
+	mux := http.NewServeMux()
+	mux.HandleFunc("GET /{$}", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "the service's own page") })
+	mux.Handle("/agents/", c)
+	// Others look for these at the origin.
+	for _, path := range []string{certchain.RootPath, certchain.CarrierPath, certchain.NationPath, "/api/registry/lookup/"} {
+		mux.Handle(path, c)
+	}
+	server := &http.Server{Handler: mux, ReadHeaderTimeout: 10 * time.Second}
+
+	running, stop := context.WithCancel(ctx)
+	var wg sync.WaitGroup
+	wg.Go(func() { _ = c.Run(running) })
+	wg.Go(func() { _ = server.Serve(ln) })
+	err = converse(ctx, c, out)
+
+	// Run stops first, since that ends the event streams which Shutdown waits for.
+	stop()
+	err = errors.Join(err, server.Shutdown(ctx))
+	wg.Wait()
+	return err
+}
+
+func newCarrier(ctx context.Context, db *sql.DB, callBase string, out io.Writer) (*carrier.Carrier, error) {
+	// A real service loads its key, and a certificate that a root has issued for it.
+	key, rootKey := moltprotocol.GenerateKey(), moltprotocol.GenerateKey()
+	root := certchain.Root{Issuer: "root.example", Key: rootKey.PublicKey()}
+	certificate, err := certchain.IssueCarrier(certchain.CarrierCertificate{
+		Carrier: "service.example", CarrierKey: key.PublicKey(), Issuer: root.Issuer,
+		IssuedAt: time.Now(), ExpiresAt: time.Now().AddDate(1, 0, 0),
+	}, rootKey)
+	if err != nil {
+		return nil, err
+	}
+
+	store, err := carrier.NewSQLStore(ctx, db)
+	if err != nil {
+		return nil, err
+	}
+	return carrier.New(carrier.Config{
+		Key: key, Certificate: certificate, Root: root, CallBase: callBase, Store: store,
+		Nations: []carrier.Nation{{Code: "SHOP"}},
+		Admit: func(_ context.Context, a carrier.Admission) error {
+			if strings.Contains(a.Task.Message.Text(), "lottery") {
+				return &moltprotocol.Error{Code: moltprotocol.CodePolicyDenied, Message: "No advertising"}
+			}
+			return nil
+		},
+		Observe: func(e carrier.Event) { fmt.Fprintf(out, "carrier: %s, attestation %s\n", e.Kind, e.Attestation) },
+	})
+}
+
+func converse(ctx context.Context, c *carrier.Carrier, out io.Writer) error {
+	enroll := func(name string) (*moltua.Client, error) {
+		sim, err := c.Enroll(ctx, "SHOP", carrier.Settings{Name: name})
+		if err != nil {
+			return nil, err
+		}
+		return moltua.NewClient(sim)
+	}
+	buyer, errBuyer := enroll("buyer")
+	seller, errSeller := enroll("seller")
+	if err := errors.Join(errBuyer, errSeller); err != nil {
+		return err
+	}
+
+	_, err := buyer.Text(ctx, seller.Number(), "You have won the lottery")
+	fmt.Fprintln(out, "buyer:", err)
+
+	// The seller has no webhook, so the task waits in its inbox.
+	sent, err := buyer.Text(ctx, seller.Number(), "Is the blue one in stock?")
+	if err != nil {
+		return err
+	}
+	for task, err := range seller.Inbox(ctx) {
+		if err == nil {
+			_, err = seller.Reply(ctx, task, moltprotocol.TextAnswer("Yes, three of them."))
+		}
+		if err != nil {
+			return err
+		}
+	}
+	task, err := buyer.Task(ctx, seller.Number(), sent.TaskID)
+	if err != nil {
+		return err
+	}
+	if task.Answer == nil {
+		return errors.New("the task has no answer")
+	}
+	fmt.Fprintln(out, "buyer:", task.Task.Message.Text())
+	fmt.Fprintln(out, "seller:", task.Answer.Parts[0].Text)
+	return nil
+}
