@@ -94,10 +94,10 @@ type errorJSON struct {
 // ParseError reads a JSON-RPC error response, and reports whether body is one.
 func ParseError(body []byte) (*Error, bool) {
 	var w errorJSON
-	if strictjson.Unmarshal(body, &w) != nil || w.Error == nil || w.Error.Code == 0 {
-		return nil, false
+	if strictjson.Unmarshal(body, &w) == nil && w.Error != nil && w.Error.Code != 0 {
+		return w.Error, true
 	}
-	return w.Error, true
+	return nil, false
 }
 
 // WriteError answers a request with e, under the status of its code.

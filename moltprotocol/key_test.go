@@ -133,7 +133,7 @@ func TestAPrivateKeyNeverShows(t *testing.T) {
 	der, err := base64.RawURLEncoding.DecodeString(privateText)
 	require.NoError(t, err)
 	seed := der[len(der)-ed25519.SeedSize:]
-	for _, secret := range []string{privateText[24:40], fmt.Sprintf("%x", seed), strings.Trim(fmt.Sprint(seed[:8]), "[]"), string(seed)} {
+	for _, secret := range []string{privateText[24:40], fmt.Sprintf("%x", seed), strings.Trim(fmt.Sprintf("%d", seed[:8]), "[]"), string(seed)} {
 		assert.NotContains(t, out.String(), secret)
 	}
 	assert.Contains(t, out.String(), publicText)

@@ -123,7 +123,8 @@ func TestSubscribe(t *testing.T) {
 	assert.Len(t, events[2].Message.Text(), len(long))
 	assert.Equal(t, moltua.Event{Type: moltua.EventClosed, TaskID: "t1", State: "completed"}, events[3])
 
-	for range f.client().Follow(t.Context(), f.Caller.Number, "t1", 2) {
+	for _, err := range f.client().Follow(t.Context(), f.Caller.Number, "t1", 2) {
+		require.NoError(t, err)
 		break
 	}
 	assert.Equal(t, "2", f.seen[1].Header.Get("Last-Event-ID"))

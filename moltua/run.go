@@ -60,16 +60,16 @@ func (a *Agent) serve(ctx context.Context) error {
 		ErrorLog:          slog.NewLogLogger(a.cfg.logger.Handler(), slog.LevelWarn),
 	}
 	defer server.Close()
-	failed := make(chan error, 1)
-	go func() { failed <- server.Serve(a.cfg.listener) }()
-	select {
-	case err := <-failed:
-		return fmt.Errorf("moltua: serving the webhook: %w", err)
-	case <-ctx.Done():
+	drained := make(chan struct{})
+	defer context.AfterFunc(ctx, func() {
+		defer close(drained)
 		_ = server.Shutdown(a.work) // Close deals with what is left
-		<-failed
-		return nil
+	})()
+	if err := server.Serve(a.cfg.listener); !errors.Is(err, http.ErrServerClosed) {
+		return fmt.Errorf("moltua: serving the webhook: %w", err)
 	}
+	<-drained
+	return nil
 }
 
 func (a *Agent) beat(ctx context.Context) error {

@@ -98,7 +98,7 @@ func TestUnmarshal(t *testing.T) {
 		`{"items":{}}`:                  `expected an array`,
 		`{"On":1}`:                      `expected true or false`,
 		`[]`:                            `expected an object`,
-		` null`:                         `found null`,
+		`null`:                          `found null`,
 		`{"kind":"a","kind":"b"}`:       `duplicate`,
 	} {
 		var fault *strictjson.Error
