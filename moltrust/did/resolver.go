@@ -29,7 +29,12 @@ type Resolver interface {
 type ResolverFunc func(ctx context.Context, id string) (*Document, error)
 
 // Resolve calls f.
-func (f ResolverFunc) Resolve(ctx context.Context, id string) (*Document, error) { return f(ctx, id) }
+func (f ResolverFunc) Resolve(ctx context.Context, id string) (*Document, error) {
+	if f == nil {
+		return expect(id, nil, nil)
+	}
+	return f(ctx, id)
+}
 
 // Resolve asks r for a document, and checks that it is the one asked for. A
 // failure of r is [moltrust.ErrUnresolvable], and still matches its cause.
@@ -105,7 +110,7 @@ func NewStatic(docs ...*Document) *Static {
 
 // Put adds a copy of doc, in place of any other with its id.
 func (s *Static) Put(doc *Document) {
-	if doc == nil {
+	if s == nil || doc == nil {
 		return
 	}
 	s.mu.Lock()

@@ -35,7 +35,7 @@ func TestResolveChecksTheDocumentsID(t *testing.T) {
 }
 
 func TestEmptyResolversDeny(t *testing.T) {
-	for _, r := range []did.Resolver{nil, did.Multi(), new(did.Static), (*did.Static)(nil), new(did.Cache), did.NewCache(nil), did.KeyResolver{}} {
+	for _, r := range []did.Resolver{nil, did.ResolverFunc(nil), did.Multi(), new(did.Static), (*did.Static)(nil), new(did.Cache), did.NewCache(nil), did.KeyResolver{}} {
 		_, err := did.ResolveKey(t.Context(), r, "did:a:b#k", did.Assertion)
 		trusttest.Refused(t, err, moltrust.ErrUnresolvable, "")
 	}

@@ -67,6 +67,9 @@ func parseList(text string) (*List, error) {
 // Revoke lists a credential's id, or a DID and so everything that it signs. It
 // takes effect at once and for good; at is only reported.
 func (l *List) Revoke(id string, reason Reason, at time.Time) {
+	if l == nil {
+		return // and Status refuses everything
+	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.revoked == nil {

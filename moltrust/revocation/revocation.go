@@ -104,7 +104,12 @@ type Source interface {
 type SourceFunc func(ctx context.Context, ref Ref) (Status, error)
 
 // Status calls f.
-func (f SourceFunc) Status(ctx context.Context, ref Ref) (Status, error) { return f(ctx, ref) }
+func (f SourceFunc) Status(ctx context.Context, ref Ref) (Status, error) {
+	if f == nil {
+		return ask(ctx, nil, ref)
+	}
+	return f(ctx, ref)
+}
 
 // Check asks a source, and turns every answer that forbids the credential into
 // an error: [moltrust.ErrRevoked], or [moltrust.ErrUnreachable] for any failure.

@@ -56,7 +56,7 @@ func stateOf(t *testing.T, source revocation.Source, ref revocation.Ref) revocat
 
 func TestCheckFailsClosed(t *testing.T) {
 	for i, source := range []revocation.Source{
-		nil, revocation.All(), revocation.All(nil), (*revocation.List)(nil), new(revocation.Client), new(revocation.Tolerant),
+		nil, revocation.SourceFunc(nil), revocation.All(), revocation.All(nil), (*revocation.List)(nil), new(revocation.Client), new(revocation.Tolerant),
 		answering(0, nil), answering(-1, nil), answering(99, nil), answering(revocation.Good, errors.New("but")),
 		answering(0, &moltrust.Error{Kind: moltrust.ErrBadSignature}),
 	} {
