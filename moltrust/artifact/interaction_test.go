@@ -62,6 +62,12 @@ func TestSigningOutOfOrderIsRefused(t *testing.T) {
 	trusttest.Refused(t, err, moltrust.ErrBadSignature, "proofInitiator.proofValue")
 }
 
+func TestAResponderCannotRewriteTheProof(t *testing.T) {
+	w := newWorld(t)
+	_, err := w.VerifyInteraction(t.Context(), w.resigned(w.samples()["bilateral"], "outcome", "failed"))
+	trusttest.Refused(t, err, moltrust.ErrBadSignature, "proofInitiator.proofValue")
+}
+
 func TestProposeInteractionRefuses(t *testing.T) {
 	w := newWorld(t)
 	for member, spoil := range map[string]func(*artifact.Interaction){

@@ -292,6 +292,24 @@ func TestRevocation(t *testing.T) {
 	}
 }
 
+func TestAReportGivesTheWeakestRevocationAnswer(t *testing.T) {
+	w := newWorld(t)
+	data := w.samples()["authorization"].data
+	credentials, req := w.chain(2)
+	asked := 0
+	w.reconfigure(func(c *artifact.Config) {
+		c.Revocation = revocation.SourceFunc(func(context.Context, revocation.Ref) (revocation.Status, error) {
+			asked++
+			return revocation.Status{State: []revocation.State{revocation.Good, revocation.Tolerated}[asked%2]}, nil
+		})
+	})
+	chain, err := w.VerifyChain(t.Context(), credentials, req)
+	require.NoError(t, err)
+	for _, report := range []artifact.Report{chain.Report(), w.verified(data).Report()} {
+		assert.Contains(t, strings.Join(report.NotChecked, "\n"), "tolerated")
+	}
+}
+
 func TestVerifyResponse(t *testing.T) {
 	w, nonce := newWorld(t), did.GenerateNonce()
 	response, err := w.agent.Respond(nonce)

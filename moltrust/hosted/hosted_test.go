@@ -71,14 +71,23 @@ func forms(t testing.TB) map[string]string {
 	integrity, err := proof.Sign(trusttest.SignerAs(t, "service", service+"#key-ed25519"), []byte(unsigned), proof.WithDataIntegrity())
 	require.NoError(t, err)
 
-	subject := `{"id":"did:a:b","weight":1.0}`
-	input := b64([]byte(`{"alg":"EdDSA","kid":"`+service+`#key-1"}`)) + "." +
-		b64([]byte(`{"sub":"did:a:b","iss":"did:moltrust:0123456789abcdef","iat":1772355600,"exp":1780304400,"vc":`+subject+`}`))
-	jws := withProof(`{"type":"JsonWebSignature2020","jws":"` + input + "." + b64(ed25519.Sign(trusttest.Key("service"), []byte(input))) + `"}`)
 	return map[string]string{
 		"legacy": legacy(), "skeleton": skeleton(blank), "skeleton, hybrid": skeleton(`[` + blank + `,{"type":"DilithiumSignature2026","proofValue":""}]`),
-		"data-integrity": string(integrity), "moltguard": string(trusttest.Edit(t, []byte(jws), "credentialSubject", json.RawMessage(subject))),
+		"data-integrity": string(integrity), "moltguard": string(moltGuard(t, "did:a:b")),
 	}
+}
+
+func moltGuard(t testing.TB, sub string) []byte {
+	subject := `{"id":"did:a:b","weight":1.0}`
+	input := b64([]byte(`{"alg":"EdDSA","kid":"`+service+`#key-1"}`)) + "." +
+		b64([]byte(`{"sub":"`+sub+`","iss":"did:moltrust:0123456789abcdef","iat":1772355600,"exp":1780304400,"vc":`+subject+`}`))
+	jws := withProof(`{"type":"JsonWebSignature2020","jws":"` + input + "." + b64(ed25519.Sign(trusttest.Key("service"), []byte(input))) + `"}`)
+	return trusttest.Edit(t, []byte(jws), "credentialSubject", json.RawMessage(subject))
+}
+
+func TestAJWSMustNameItsSubject(t *testing.T) {
+	_, err := hosted.VerifyCredential(t.Context(), serviceDocs(t, "service"), service, moltGuard(t, "did:a:c"), trusttest.Start())
+	trusttest.Refused(t, err, moltrust.ErrBadSignature, "credentialSubject.id")
 }
 
 func serviceDocs(t testing.TB, key string) did.Resolver {

@@ -87,6 +87,13 @@ func TestARevocationShowsWhenTheCacheEnds(t *testing.T) {
 	}
 }
 
+func TestACachedAnswerIsAboutOneCredential(t *testing.T) {
+	client, ref := newClient(t, revocation.Config{AllowedNetworks: loopback()}), at(newEndpoint(t, goodBody).URL)
+	assert.Equal(t, revocation.Good, stateOf(t, client, ref))
+	ref.ID = "c2"
+	assert.Equal(t, revocation.Unreachable, stateOf(t, client, ref))
+}
+
 func TestAStaleGoodAnswerIsNeverServed(t *testing.T) {
 	e, clock := newEndpoint(t, `{"credentialId":"c1","revoked":false,"checkedAt":"2026-03-22T11:55:10Z"}`), new(trusttest.Clock)
 	client := newClient(t, revocation.Config{AllowedNetworks: loopback(), Clock: clock.Now})
