@@ -32,54 +32,75 @@ type attempt struct {
 
 // deliver rings the webhook for a leased task, and stores the outcome.
 func (c *Carrier) deliver(ctx context.Context, t *store.Task, try *attempt) (*store.Task, error) {
-	a, turn, lease := try.callee, t.Messages[t.OpenTurn()], t.Lease
 	ans, err := c.ringWebhook(ctx, t, try)
-	stopping := ctx.Err() != nil
+	stopping, kind := ctx.Err() != nil, EventAnswered
 	ctx = context.WithoutCancel(ctx)
-	var change func(t *store.Task, now int64) error
-	kind := EventQueued
 	if err == nil {
-		if a.Failures > 0 {
-			c.logStore(c.store.WebhookRecovered(ctx, a.ID))
-		}
-		if err := c.grantDirect(ctx, t, &turn, a, ans); err != nil {
-			return nil, err
-		}
-		kind, change = EventAnswered, func(t *store.Task, now int64) error {
-			at := t.Turn(turn.DeliveryID)
-			if t.State.IsFinal() || at != t.OpenTurn() {
-				return errUnchanged // canceled or replied to meanwhile
-			}
-			addAnswer(t, at, ans.message, now)
-			return nil
-		}
-	} else {
-		reason := reasonFailed
-		if errors.Is(err, context.DeadlineExceeded) {
-			reason = reasonTimeout
-		}
-		if !stopping {
-			c.cfg.Logger.Warn("delivery failed", "agent", a.number, "task", t.ID, "attempt", t.Attempts, "error", err)
-			c.logStore(c.store.WebhookFailed(ctx, a.ID, circuitAfter, c.now()+circuitOpen.Milliseconds()))
-		}
-		change = func(t *store.Task, now int64) error {
-			if t.Lease != lease {
-				return errUnchanged
-			}
-			if stopping {
-				t.Attempts-- // it was not the webhook's fault
-			}
-			retry(t, reason, now)
-			return nil
+		t, err = c.storeAnswer(ctx, t, try.callee, ans)
+	} else if t, err = c.storeFailure(ctx, t, try.callee, err, stopping); err == nil {
+		if kind = EventQueued; t.State.IsFinal() {
+			kind = EventClosed
 		}
 	}
-	switch t, err = c.update(ctx, t, change); {
+	switch {
 	case err == nil:
 		c.observeTask(kind, t)
 	case !errors.Is(err, errUnchanged):
 		return nil, err
 	}
 	return t, nil
+}
+
+func (c *Carrier) storeAnswer(ctx context.Context, t *store.Task, a *agent, ans *answer) (*store.Task, error) {
+	if a.Failures > 0 {
+		c.logStore(c.store.WebhookRecovered(ctx, a.ID))
+		c.wakeIfBack(ctx, a.ID, false)
+	}
+	turn := t.Messages[t.OpenTurn()]
+	if err := c.grantDirect(ctx, t, &turn, a, ans); err != nil {
+		return nil, err
+	}
+	return c.update(ctx, t, func(t *store.Task, w *store.Write) error {
+		at := t.Turn(turn.DeliveryID)
+		if t.State.IsFinal() || at != t.OpenTurn() {
+			return errUnchanged // canceled or replied to meanwhile
+		}
+		addAnswer(t, at, ans.message, w.Now)
+		return nil
+	})
+}
+
+// storeFailure does not blame the webhook for an attempt that a stop cut short.
+func (c *Carrier) storeFailure(ctx context.Context, t *store.Task, a *agent, cause error, stopping bool) (*store.Task, error) {
+	reason := reasonFailed
+	if errors.Is(cause, context.DeadlineExceeded) {
+		reason = reasonTimeout
+	}
+	if !stopping {
+		c.cfg.Logger.Warn("delivery failed", "agent", a.number, "task", t.ID, "attempt", t.Attempts, "error", cause)
+		c.logStore(c.store.WebhookFailed(ctx, a.ID, circuitAfter, c.now()+circuitOpen.Milliseconds()))
+	}
+	lease, full := t.Lease, false
+	change := func(t *store.Task, w *store.Write) error {
+		switch isNew := t.Listing == store.Hidden && len(t.Messages) == 1; {
+		case t.Lease != lease:
+			return errUnchanged
+		case isNew && full:
+			turnAway(t)
+			return nil
+		case isNew:
+			w.MaxQueued = c.cfg.MaxInbox
+		case stopping:
+			t.Attempts--
+		}
+		retry(t, reason, w.Now)
+		return nil
+	}
+	t, err := c.update(ctx, t, change)
+	if full = errors.Is(err, store.ErrFull); full {
+		return c.update(ctx, t, change)
+	}
+	return t, err
 }
 
 func (c *Carrier) logStore(err error) {

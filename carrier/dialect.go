@@ -55,6 +55,9 @@ func (c *Carrier) serveA2A(x *exchange) (err error) {
 	if err := c.settle(x, r); err != nil {
 		return err
 	}
+	if x.rpc.Sends() && r.task.Reason == reasonInboxFull {
+		return x.orInboxFull(store.ErrFull)
+	}
 	return x.answer(x.rpc.Result(a2aTask(r, x.historyLength)))
 }
 
@@ -88,8 +91,7 @@ func (s *stream) a2aEvents(r *receipt) {
 	rpc, t := s.x.rpc, r.task
 	s.open(t.ID)
 	s.data("", rpc.Result(a2aTask(r, s.x.historyLength)))
-	if err := s.c.settle(s.x, r); err != nil {
-		s.broken(err)
+	if !s.settle(r) {
 		s.data("", rpc.Error(a2a.CodeInternal, "Internal error", nil))
 		return
 	}

@@ -128,6 +128,18 @@ func TestAFullInboxIsPagedAndRefuses(t *testing.T) {
 		}
 		assert.Equal(t, want, got)
 		assert.Equal(t, []int{100, 26, 4}, sizes)
+
+		// A webhook is rung all the same, but its failure cannot overfill the inbox.
+		s.stop()
+		bob.answers(500, "")
+		bob.set(func(s *carrier.Settings) { s.Webhook = bob.webhook() })
+		assert.Empty(t, alice.send(bob, text("over")).is(429).task())
+		bob.hangs()
+		stream := alice.subscribe(bob, text("over"))
+		assert.Equal(t, "failed", stream.text(-1, "status"))
+		assert.Contains(t, stream.raw, ": heartbeat")
+		bob.set(func(s *carrier.Settings) { s.Webhook = "" })
+
 		bob.reply("0", "").is(200)
 		alice.send(bob, text("over")).is(480)
 	})

@@ -228,10 +228,10 @@ func (c *Carrier) serveReply(x *exchange) error {
 	if err := c.grantDirect(x.ctx, t, &t.Messages[t.Turn(deliveryID)], x.dialed, r.answer); err != nil {
 		return err
 	}
-	t, err = c.update(x.ctx, t, func(t *store.Task, now int64) error {
-		err := r.fits(t, deliveryID, now)
+	t, err = c.update(x.ctx, t, func(t *store.Task, w *store.Write) error {
+		err := r.fits(t, deliveryID, w.Now)
 		if err == nil {
-			addAnswer(t, t.Turn(deliveryID), r.message, now)
+			addAnswer(t, t.Turn(deliveryID), r.message, w.Now)
 		}
 		return err
 	})
@@ -281,9 +281,9 @@ func (c *Carrier) serveCancel(x *exchange) error {
 // cancel ends a task. One that the agent has answered is hung up, which
 // MoltProtocol calls completed and A2A canceled.
 func (c *Carrier) cancel(x *exchange, t *store.Task) (*store.Task, error) {
-	t, err := c.update(x.ctx, t, func(t *store.Task, now int64) error {
+	t, err := c.update(x.ctx, t, func(t *store.Task, w *store.Write) error {
 		switch {
-		case ended(t, now):
+		case ended(t, w.Now):
 			return taskClosed(t)
 		case t.State == moltprotocol.StateSubmitted || x.rpc != nil:
 			finish(t, moltprotocol.StateCanceled, reasonCanceled)

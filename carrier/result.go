@@ -32,6 +32,9 @@ func (c *Carrier) serveSend(x *exchange) error {
 	}
 	t := r.task
 	m := t.AnswerTo(t.Turn(r.deliveryID))
+	if t.Reason == reasonInboxFull {
+		return x.orInboxFull(store.ErrFull)
+	}
 	if m == nil {
 		return r.unanswered()
 	}
@@ -81,7 +84,7 @@ func (c *Carrier) awaitAttempt(ctx context.Context, t *store.Task) (_ *store.Tas
 			return nil, err
 		}
 	}
-	t, err = c.update(ctx, t, func(t *store.Task, _ int64) error {
+	t, err = c.update(ctx, t, func(t *store.Task, _ *store.Write) error {
 		if !ringing(t) {
 			return errUnchanged
 		}

@@ -111,7 +111,7 @@ func (c *Carrier) tryAccept(x *exchange, in *incoming) (*receipt, error) {
 
 func (x *exchange) orInboxFull(err error) error {
 	if errors.Is(err, store.ErrFull) {
-		return x.tryLater("inbox_full", "The agent's inbox is full, so the task was not taken")
+		return x.tryLater(reasonInboxFull, "The agent's inbox is full, so the task was not taken")
 	}
 	return err
 }
@@ -193,7 +193,7 @@ func (c *Carrier) nextTurn(x *exchange, in *incoming, old *store.Task, now int64
 	case x.who.blockedBy(callee.BlockedCallers):
 		return nil, errBlocked
 	case open >= 0 && len(old.Messages)-open > maxWaitingTurns:
-		return nil, x.tryLater("earlier_turn", "Too many turns of this call await an answer")
+		return nil, x.tryLater(reasonEarlierTurn, "Too many turns of this call await an answer")
 	}
 	if err := roomFor(old, &in.message); err != nil {
 		return nil, err

@@ -150,6 +150,7 @@ const (
 	reasonFailed      = "webhook_failed"
 	reasonTimeout     = "webhook_timeout"
 	reasonForwarding  = "forwarding_failed"
+	reasonInboxFull   = "inbox_full"
 	reasonRetired     = "agent_retired"
 	reasonIdle        = "idle"
 	reasonCanceled    = "canceled"

@@ -21,6 +21,7 @@ const (
 	streamLasts    = 5 * time.Minute
 	streamPoll     = time.Second // for changes made by other replicas
 	keepAliveEvery = 15 * time.Second
+	keepAliveFrame = ": heartbeat\n\n"
 
 	maxStreams          = 4096
 	maxStreamsPerCaller = 64
@@ -131,7 +132,9 @@ func (x *exchange) beginStream() {
 func (s *stream) Write(p []byte) (n int, err error) {
 	s.x.beforeWrite()
 	if n, err = s.x.w.Write(p); err == nil {
-		_ = http.NewResponseController(s.x.w).Flush()
+		control := http.NewResponseController(s.x.w)
+		_ = control.Flush()
+		_ = control.SetWriteDeadline(time.Time{}) // HTTP/2 would reset a stream that is merely quiet
 	}
 	return n, err
 }
@@ -151,6 +154,27 @@ func (s *stream) data(fields string, v any) {
 	s.send("%sdata: %s\n\n", fields, line)
 }
 
+// settle keeps the stream alive while the webhook rings, and reports whether it can go on.
+func (s *stream) settle(r *receipt) bool {
+	var wg sync.WaitGroup
+	defer wg.Wait()
+	done := make(chan struct{})
+	defer close(done)
+	wg.Go(func() {
+		for {
+			select {
+			case <-done:
+				return
+			case <-time.After(keepAliveEvery):
+				s.send(keepAliveFrame)
+			}
+		}
+	})
+	err := s.c.settle(s.x, r)
+	s.broken(err)
+	return err == nil
+}
+
 // watch shows each state of a task until show returns true or the stream has
 // lasted long enough. It returns the last state, or nil if the stream broke.
 func (s *stream) watch(t *store.Task, show func(*store.Task) (over bool)) *store.Task {
@@ -164,7 +188,7 @@ func (s *stream) watch(t *store.Task, show func(*store.Task) (over bool)) *store
 		case <-ctx.Done():
 			return t
 		case <-keepAlive.C:
-			s.send(": heartbeat\n\n")
+			s.send(keepAliveFrame)
 		case <-poll.C:
 		case <-s.changed:
 		}
@@ -246,8 +270,7 @@ func (c *Carrier) serveSubscribe(x *exchange) error {
 		return r.unanswered()
 	}
 	s.created(r.task)
-	if err := c.settle(x, r); err != nil {
-		s.broken(err)
+	if !s.settle(r) {
 		return nil
 	}
 	if t := r.task; !t.State.IsFinal() && t.AnswerTo(t.Turn(r.deliveryID)) == nil {

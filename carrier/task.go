@@ -78,6 +78,13 @@ func finish(t *store.Task, state moltprotocol.State, reason string) {
 	t.Lease, t.Due, t.Parked, t.SlotUntil = "", 0, false, 0
 }
 
+// turnAway fails a task that was never reported as queued. It gives up the
+// sender's id, so that a resend is a new task and not a repeat.
+func turnAway(t *store.Task) {
+	finish(t, moltprotocol.StateFailed, reasonInboxFull)
+	t.Ref, t.Messages[0].SenderID = "", ""
+}
+
 // addAnswer puts m behind the turn at a position and its earlier answers.
 func addAnswer(t *store.Task, turn int, m store.Message, now int64) {
 	if m.Created = now; m.State == "" {
@@ -112,20 +119,21 @@ var errUnchanged = errors.New("no change")
 // update applies change to a copy of t and stores it. If somebody else wrote
 // first, it reads the task again and repeats. With errUnchanged from change,
 // it returns that error and the task as it stands.
-func (c *Carrier) update(ctx context.Context, t *store.Task, change func(t *store.Task, now int64) error) (*store.Task, error) {
+func (c *Carrier) update(ctx context.Context, t *store.Task, change func(t *store.Task, w *store.Write) error) (*store.Task, error) {
 	for {
-		next, now := t.Clone(), c.now()
-		if err := change(next, now); err != nil {
+		next := t.Clone()
+		w := store.Write{Now: c.now(), Task: next}
+		if err := change(next, &w); err != nil {
 			return t, err
 		}
-		next.Version, next.Updated = t.Version+1, now
-		err := c.store.Write(ctx, store.Write{Now: now, Task: next})
+		next.Version, next.Updated = t.Version+1, w.Now
+		err := c.store.Write(ctx, w)
 		if err == nil {
 			c.changed(ctx, t, next)
 			return next, nil
 		}
 		if !errors.Is(err, store.ErrConflict) {
-			return nil, err
+			return t, err
 		}
 		if t, err = c.store.Task(ctx, t.ID); err != nil {
 			return nil, err

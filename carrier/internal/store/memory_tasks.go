@@ -36,6 +36,8 @@ func (m *Memory) Write(ctx context.Context, w Write) error {
 	case old == nil:
 		m.register(t)
 		old = &Task{}
+	case old.Ref != t.Ref:
+		m.dropRef(old)
 	}
 	m.tasks[t.ID] = t
 	m.reindex(t.ID, t.Callee, old, t)
@@ -87,10 +89,14 @@ func (m *Memory) register(t *Task) {
 	}
 }
 
-func (m *Memory) forget(t *Task) {
-	delete(m.tasks, t.ID)
+func (m *Memory) dropRef(t *Task) {
 	delete(m.folds, [2]string{t.Ref, t.Scope})
 	remove(m.refs, t.Ref, t.ID)
+}
+
+func (m *Memory) forget(t *Task) {
+	delete(m.tasks, t.ID)
+	m.dropRef(t)
 	remove(m.sessions, t.Session, t.ID)
 	m.reindex(t.ID, t.Callee, t, &Task{})
 }

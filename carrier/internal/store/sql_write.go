@@ -113,7 +113,7 @@ func putLimited(ctx context.Context, tx *sqldb.Tx, p *pendingWrite) error {
 
 // An update is an upsert too: that takes many rows at once, and always goes by
 // the primary key, whatever plan PostgreSQL made while the table was small.
-const replaceTask = ` ON CONFLICT (id) DO UPDATE SET version = excluded.version, listing = excluded.listing,
+const replaceTask = ` ON CONFLICT (id) DO UPDATE SET version = excluded.version, ref = excluded.ref, listing = excluded.listing,
 	due = excluded.due, parked = excluded.parked, slot_until = excluded.slot_until, updated = excluded.updated,
 	content = excluded.content WHERE molt_carrier_tasks.version = excluded.version - 1`
 

@@ -28,7 +28,7 @@ type Task struct {
 	Dialed  string `json:"-"` // agent id, before forwarding
 	Owner   string `json:"-"` // who may read it as the caller; "" if the caller is unproven
 
-	// Ref is the Key of the sender's id, or "". With Scope, it is unique.
+	// Ref is the Key of the sender's id, or "". With Scope, it is unique. A write may clear it.
 	Ref   string `json:"-"`
 	Scope string `json:"-"`
 	// Session is the Key of a call, or "". With Generation, it is unique.
