@@ -165,9 +165,13 @@ var errLeased = errors.New("another replica is publishing")
 // publish reports whether the batch is out. A crash after the publisher has it
 // publishes it twice, which does no harm.
 func (r *Registry) publish(ctx context.Context, seq int64) (done bool, err error) {
+	// The lease and the receipt are stored even while the registry stops: one
+	// left half done would delay the batch, and the other is paid for.
+	steady, cancel := context.WithTimeout(context.WithoutCancel(ctx), publishLease)
+	defer cancel()
 	var batch store.Batch
-	err = r.write(ctx, func(w *store.Writer) (err error) {
-		if batch, err = w.Batch(ctx, seq); err != nil {
+	err = r.write(steady, func(w *store.Writer) (err error) {
+		if batch, err = w.Batch(steady, seq); err != nil {
 			return err
 		}
 		now := r.now()
@@ -175,7 +179,7 @@ func (r *Registry) publish(ctx context.Context, seq int64) (done bool, err error
 			return errLeased
 		}
 		batch.LeasedUntil = store.Time{Time: now.Add(publishLease)}
-		return w.UpdateBatch(ctx, batch)
+		return w.UpdateBatch(steady, batch)
 	})
 	if errors.Is(err, errLeased) {
 		return false, nil
@@ -190,9 +194,6 @@ func (r *Registry) publish(ctx context.Context, seq int64) (done bool, err error
 	if failure == nil {
 		batch.Chain, batch.Block, batch.TxHash, batch.Published = receipt.Chain, int64(receipt.Block), receipt.TxHash, true
 	}
-	// A receipt is paid for, so it is stored even while the registry stops.
-	ctx, cancel = context.WithTimeout(context.WithoutCancel(ctx), 10*time.Second)
-	defer cancel()
-	err = errors.Join(failure, r.write(ctx, func(w *store.Writer) error { return w.UpdateBatch(ctx, batch) }))
+	err = errors.Join(failure, r.write(steady, func(w *store.Writer) error { return w.UpdateBatch(steady, batch) }))
 	return err == nil, err
 }

@@ -59,7 +59,7 @@ func (c *call) readBridge() (b bridgeRequest, err error) {
 		return b, err
 	}
 	b.DID = cmp.Or(b.DID, c.agent)
-	if did.CheckMoltrust(b.ExternalDID) == nil {
+	if strings.HasPrefix(b.ExternalDID, "did:moltrust:") {
 		return b, malformed.errorf("external_did must be of another method than did:moltrust")
 	}
 	return b, cmp.Or(checkDID("external_did", b.ExternalDID), checkDID("moltrust_did", b.DID),

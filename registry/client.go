@@ -69,7 +69,7 @@ type ClientConfig struct {
 // A refusal is an [*Error], and an outage matches [ErrUnavailable].
 type Client struct {
 	*connection
-	apiKey *string // behind a pointer, out of the reach of fmt
+	authorize func(http.Header) // a closure, so that fmt cannot reach the key
 }
 
 // A connection is what the clients from one [NewClient] share.
@@ -110,6 +110,8 @@ func newClient(config ClientConfig) (*Client, error) {
 	}
 	own := *cmp.Or(config.HTTPClient, &http.Client{Transport: newTransport()})
 	own.CheckRedirect = netguard.NoRedirects
+	authorize := sending(adminKeyHeader, config.AdminKey)
+	config.AdminKey = ""
 	c := &connection{config: config, http: &own, outbound: netguard.Client(config.AllowedNetworks, 0)}
 	c.outbound.Transport = statusTransport{config.URL + "/revocation/", cmp.Or(own.Transport, http.DefaultTransport), c.outbound.Transport}
 
@@ -120,7 +122,15 @@ func newClient(config ClientConfig) (*Client, error) {
 	if config.CacheTTL > 0 {
 		c.documents = did.NewCache(c.documents, did.WithCacheTTL(config.CacheTTL), did.WithClock(config.Clock))
 	}
-	return &Client{connection: c}, nil
+	return &Client{c, authorize}, nil
+}
+
+func sending(name, key string) func(http.Header) {
+	return func(h http.Header) {
+		if key != "" {
+			h.Set(name, key)
+		}
+	}
 }
 
 // newTransport keeps enough connections for a busy gate, where the default keeps two.
@@ -135,7 +145,7 @@ func (c *Client) WithAPIKey(key string) *Client {
 	if c.unmade() {
 		return c
 	}
-	return &Client{c.connection, &key}
+	return &Client{c.connection, sending(apiKeyHeader, cmp.Or(key, "-"))} // an empty key must not pass for none
 }
 
 // Call makes a request to a route that has no method of its own, such as
@@ -199,11 +209,7 @@ func (c *Client) newRequest(ctx context.Context, method, path string, request an
 	if body != nil {
 		r.Header.Set("Content-Type", "application/json")
 	}
-	if c.apiKey != nil {
-		r.Header.Set(apiKeyHeader, cmp.Or(*c.apiKey, "-")) // an empty key must not pass for none
-	} else if c.config.AdminKey != "" {
-		r.Header.Set(adminKeyHeader, c.config.AdminKey)
-	}
+	c.authorize(r.Header)
 	return r, nil
 }
 

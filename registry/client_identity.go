@@ -128,6 +128,8 @@ func (c *Client) Register(ctx context.Context, signer *did.Signer, r Registratio
 }
 
 // ReplaceAPIKey returns a new API key for the signer's DID, and ends the old one.
+// It needs the old one or the operator too, unless the DID was registered
+// without proof of possession, or within the last 300 seconds.
 func (c *Client) ReplaceAPIKey(ctx context.Context, signer *did.Signer) (string, error) {
 	p, err := c.possess(ctx, signer)
 	if err != nil {

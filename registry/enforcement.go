@@ -69,6 +69,9 @@ func (r *Registry) submitEnvelope(c *call) (any, error) {
 	if err := c.decode(&p); err != nil {
 		return nil, err
 	}
+	if p.Envelope == "" {
+		return nil, malformed.errorf("aae_jws is missing")
+	}
 	if err := c.present(&p); err != nil {
 		return nil, err
 	}

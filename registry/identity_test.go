@@ -86,14 +86,25 @@ func TestTheKeysHolderTakesOverFromASquatter(t *testing.T) {
 	id := squatter.DID()
 	require.NoError(t, squatter.client.BindWallet(ctx, id, walletOn(wallet.Base, 1)))
 
+	w.wait(day)
 	owner := w.anyone.WithAPIKey(must(w.anyone.ReplaceAPIKey(ctx, squatter.Signer))(t))
 	assert.Empty(t, must(w.anyone.Resolve(ctx, id))(t).Services)
 	assert.True(t, must(w.anyone.Agent(ctx, id))(t).KeyProven)
 	refused(t, squatter.client.Deactivate(ctx, id, ""), "401 unauthenticated: X-API-Key is wrong")
 
 	require.NoError(t, owner.BindWallet(ctx, id, walletOn(wallet.Base, 2)))
-	must(w.anyone.ReplaceAPIKey(ctx, squatter.Signer))(t)
+	must(owner.ReplaceAPIKey(ctx, squatter.Signer))(t)
 	assert.Len(t, must(w.anyone.Resolve(ctx, id))(t).Services, 1, "a proven agent keeps its wallets")
+}
+
+func TestAStolenPrivateKeyIsNotEnoughForAnAPIKey(t *testing.T) {
+	w, ctx := newWorld(t), t.Context()
+	a, thief := w.agent(), w.agent()
+	must(w.anyone.ReplaceAPIKey(ctx, a.Signer))(t) // as when the first answer was lost
+	w.wait(300 * time.Second)
+	refused(t, errorOf(w.anyone.ReplaceAPIKey(ctx, a.Signer)), "401 unauthenticated: X-API-Key")
+	refused(t, errorOf(thief.client.ReplaceAPIKey(ctx, a.Signer)), "403 forbidden")
+	must(w.operator.ReplaceAPIKey(ctx, a.Signer))(t)
 }
 
 func TestRotation(t *testing.T) {

@@ -133,7 +133,7 @@ func (r *Registry) register(c *call) (any, error) {
 			}
 		}
 		if err := w.AddAgent(c.ctx, agent); err != nil {
-			return about(err, "%s; /identity/api-key gives the key's holder a new API key", agent.DID)
+			return about(err, "%s; /identity/api-key replaces its API key", agent.DID)
 		}
 		return queueAnchor(c, w, anchor.AgentRegistration, agent.DID, agent.Document)
 	})
@@ -229,8 +229,9 @@ type keyReplacement struct {
 	possession
 }
 
-// replaceAPIKey serves an agent that lost its API key, leaked it, or found that
-// someone else had registered its public key.
+// replaceAPIKey needs the private key. That alone is enough only if the first API
+// key may be a stranger's, or may have been lost on its way. Otherwise the thief
+// of a private key would gain the second thing that a rotation needs.
 func (r *Registry) replaceAPIKey(c *call) (any, error) {
 	var request keyReplacement
 	if err := c.decode(&request); err != nil {
@@ -241,6 +242,11 @@ func (r *Registry) replaceAPIKey(c *call) (any, error) {
 		agent, err := activeAgent(c.ctx, w.Reader, request.DID)
 		if err != nil {
 			return err
+		}
+		if agent.Proven && c.now.Sub(agent.RegisteredAt.Time) >= nonceLife {
+			if err := c.actsFor(agent.DID); err != nil {
+				return err
+			}
 		}
 		document, err := did.ParseDocument(agent.Document)
 		if err != nil {

@@ -34,7 +34,7 @@ func routes() []route {
 
 		costly(get("/identity/register-challenge", public, (*Registry).challenge)),
 		post("/identity/register", optionalKey, (*Registry).register),
-		post("/identity/api-key", public, (*Registry).replaceAPIKey),
+		post("/identity/api-key", optionalKey, (*Registry).replaceAPIKey),
 		get("/identity/did/{did}", public, (*Registry).didDocument),
 		get("/identity/resolve/{did}", public, (*Registry).didDocument),
 		get("/identity/agent/{did}", public, (*Registry).agent),

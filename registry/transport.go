@@ -51,8 +51,20 @@ type statusTransport struct {
 }
 
 func (t statusTransport) RoundTrip(request *http.Request) (*http.Response, error) {
-	if strings.HasPrefix(request.URL.String(), t.prefix) && !strings.Contains(request.URL.Path, "..") {
-		return t.registry.RoundTrip(request)
+	address, err := url.Parse(asConfigured(t.prefix, request.URL.String()))
+	if err != nil || !strings.HasPrefix(address.String(), t.prefix) || strings.Contains(address.Path, "..") {
+		return t.guarded.RoundTrip(request)
 	}
-	return t.guarded.RoundTrip(request)
+	request = request.Clone(request.Context())
+	request.URL = address
+	return t.registry.RoundTrip(request)
+}
+
+// asConfigured takes the HTTPS spelling of a registry on plain HTTP for that
+// registry. An envelope can name nothing but HTTPS, even during development.
+func asConfigured(prefix, address string) string {
+	if rest, ok := strings.CutPrefix(address, "https"+strings.TrimPrefix(prefix, "http")); ok {
+		return prefix + rest
+	}
+	return address
 }

@@ -93,6 +93,9 @@ func (r *Registry) reverse(c *call) (any, error) {
 	if err := c.decode(&request); err != nil {
 		return nil, err
 	}
+	if err := requireText("adjudicatorReference", request.Reference, 4*maxIDBytes); err != nil {
+		return nil, err
+	}
 	v, err := r.findViolation(c)
 	if err != nil {
 		return nil, err
@@ -100,9 +103,6 @@ func (r *Registry) reverse(c *call) (any, error) {
 	record, err := artifact.Peek(v.Body) // for its id as it is spelled there
 	if err != nil {
 		return nil, ownFault{err}
-	}
-	if err := requireText("adjudicatorReference", request.Reference, 4*maxIDBytes); err != nil {
-		return nil, err
 	}
 	claims := artifact.Reversal{ID: artifact.GenerateID(), RecordID: record.ID, AdjudicatorReference: request.Reference}
 	reversal, err := artifact.IssueReversal(r.config.Signer, claims, artifact.WithClock(r.config.Clock))

@@ -77,13 +77,16 @@ a chain. Replicas share one PostgreSQL and copies of the three keys.`,
 		}
 		defer ln.Close()
 		f.config.URL, f.config.Logger = cmp.Or(f.config.URL, ownURL(ln)), newLogger(cmd)
-		if err := f.openFolder(); err != nil {
+		if err := os.MkdirAll(f.dir, 0o700); err != nil {
 			return err
 		}
 		if f.config.DB, err = openDB(*database, filepath.Join(f.dir, "registry.db")); err != nil {
 			return err
 		}
 		defer f.config.DB.Close()
+		if err := f.openFolder(); err != nil {
+			return err
+		}
 		r, err := registry.New(cmd.Context(), f.config)
 		if err != nil {
 			return err
@@ -156,12 +159,9 @@ func (f *registryFlags) read() (err error) {
 // openFolder loads the keys and the anchor log, and makes what is missing.
 func (f *registryFlags) openFolder() error {
 	c := &f.config
-	if err := os.MkdirAll(f.dir, 0o700); err != nil {
-		return err
-	}
 	path := filepath.Join(f.dir, "operator.key")
 	if _, err := os.Stat(path); errors.Is(err, os.ErrNotExist) {
-		if _, err := os.Stat(filepath.Join(f.dir, "registry.db")); err == nil {
+		if db, err := os.Stat(filepath.Join(f.dir, "registry.db")); err == nil && db.Size() > 0 {
 			return fmt.Errorf("%s is missing, and the database beside it belongs to that key: restore it", path)
 		}
 		if err := moltprotocol.GenerateKey().Save(path); err != nil && !errors.Is(err, os.ErrExist) {

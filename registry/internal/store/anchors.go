@@ -37,7 +37,7 @@ func (r Reader) WaitingEvents(ctx context.Context) ([]string, error) {
 
 // AddLeaf queues a digest.
 func (w *Writer) AddLeaf(ctx context.Context, l Leaf) error {
-	return w.insert(ctx, "leaves", "registry_leaves (id, event, digest, artifact, batch)", l.fields()[1:]...)
+	return w.insert(ctx, "", "registry_leaves (id, event, digest, artifact, batch)", l.fields()[1:]...)
 }
 
 // A Batch is a closed set of leaves. Whoever holds its lease is publishing it.

@@ -1,0 +1,105 @@
+package main
+
+import (
+	"context"
+	"io"
+	"net"
+	"net/http"
+	"os"
+	"path/filepath"
+	"runtime"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/molt-go/molt/moltrust/did"
+	"github.com/molt-go/molt/registry"
+)
+
+// withRegistry runs the verb in this process for as long as use takes.
+func withRegistry(t *testing.T, dir string, flags []string, use func(url string)) {
+	ln, err := net.Listen("tcp", "127.0.0.1:0")
+	require.NoError(t, err)
+	require.NoError(t, ln.Close())
+	url := "http://" + ln.Addr().String()
+	ctx, stop := context.WithCancel(t.Context())
+	status := make(chan int, 1)
+	go func() {
+		status <- run(ctx, append([]string{"registry", "serve", "--dir", dir, "--listen", ln.Addr().String()}, flags...), nil, io.Discard, t.Output())
+	}()
+	defer func() { stop(); assert.Zero(t, <-status) }()
+	require.Eventually(t, func() bool {
+		response, err := http.Get(url + "/health")
+		return err == nil && response.Body.Close() == nil
+	}, 30*time.Second, 10*time.Millisecond)
+	use(url)
+}
+
+func TestRegistryServeKeepsItsFolder(t *testing.T) {
+	ctx, dir := t.Context(), filepath.Join(t.TempDir(), "new", "registry")
+	agent, err := did.GenerateSigner()
+	require.NoError(t, err)
+	connect := func(url, adminKey string) *registry.Client {
+		c, err := registry.NewClient(registry.ClientConfig{URL: url, AdminKey: adminKey})
+		require.NoError(t, err)
+		return c
+	}
+	withRegistry(t, dir, nil, func(url string) {
+		_, err := connect(url, "").Register(ctx, agent, registry.Registration{})
+		require.NoError(t, err)
+	})
+	for _, name := range []string{"operator.key", "admin.key", "reporter.key", "registry.db"} {
+		info, err := os.Stat(filepath.Join(dir, name))
+		require.NoError(t, err)
+		assert.True(t, info.Mode().Perm() == 0o600 || runtime.GOOS == "windows", name)
+	}
+
+	const chosen = "a-key-of-the-operators-choosing"
+	require.NoError(t, os.WriteFile(filepath.Join(dir, "admin.key"), []byte("\ufeff"+chosen+"\r\n\r\n"), 0o600))
+	withRegistry(t, dir, []string{"--anchor", agent.DID(), "--kyc-provider", "did:example:bank", "--require-proof", "--resolve-web", "--retention-days", "-1"}, func(url string) {
+		c := connect(url, chosen)
+		require.NoError(t, c.SetBootstrapWeight(ctx, agent.DID(), 50))
+		response, err := c.ScoreResponse(ctx, agent.DID())
+		require.NoError(t, err)
+		assert.True(t, response.Result.Rooted)
+	})
+
+	fails := func(want string, flags ...string) {
+		got := molt(t, append([]string{"registry", "serve", "--dir", dir, "--listen", "127.0.0.1:0"}, flags...)...)
+		assert.Equal(t, 1, got.status)
+		assert.Contains(t, got.stderr, want)
+	}
+	fails("belongs to the operator key", "--did", "did:example:another")
+	require.NoError(t, os.WriteFile(filepath.Join(dir, "admin.key"), []byte("short\n"), 0o600))
+	fails("admin.key must hold")
+	require.NoError(t, os.Remove(filepath.Join(dir, "operator.key")))
+	fails("restore it")
+	assert.NoFileExists(t, filepath.Join(dir, "operator.key"))
+}
+
+func TestRegistryServeWrongUsage(t *testing.T) {
+	t.Setenv("MOLT_EVM_URL", "")
+	dir := filepath.Join(t.TempDir(), "registry")
+	for flags, want := range map[string]string{
+		"--dir=":                         "--dir",
+		"--listen nowhere":               "--listen",
+		"--db mysql://x":                 "--db",
+		"--url http://registry.example":  "https",
+		"--interval 0":                   "--interval",
+		"--retention-days 30":            "365 to 1825",
+		"--anchor me":                    "--anchor",
+		"--did me":                       "--did",
+		"--trust-proxy x":                "CIDR",
+		"--allow-network x":              "CIDR",
+		"--evm-url http://127.0.0.1:1":   "--evm-sender",
+		"--evm-url node --evm-sender me": "http://",
+	} {
+		got := molt(t, append([]string{"registry", "serve", "--dir", dir, "--listen", "127.0.0.1:0"}, strings.Fields(flags)...)...)
+		assert.Equal(t, 2, got.status, flags)
+		assert.Contains(t, got.stderr, want)
+		assert.NoFileExists(t, filepath.Join(dir, "operator.key"), flags)
+	}
+}
