@@ -203,7 +203,7 @@ func (s *search) probe(i int) {
 	for len(list) > 0 {
 		size := list[0].size
 		m := int(size)
-		if m >= n-i && jaccard(n-i, n, m) <= s.best.similarity {
+		if jaccard(n-i, n, m) <= s.best.similarity {
 			return // larger sets only do worse
 		}
 		need := s.needed(m)
