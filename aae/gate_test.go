@@ -156,6 +156,14 @@ func TestBehindAProxy(t *testing.T) {
 	header := w.headers(h, hotelURL+"/v1", hotelURL+"/v1/book", "")
 	header.Set("Aae-Credential", strings.Join(header["Aae-Credential"], ", "))
 	assert.Equal(t, 200, serve(w.gate(func(c *aae.GateConfig) { c.URL += "/v1" }), "POST", "/book", "", header).Code)
+	// The proxy hands on both "/v1" and "/v1/" as "/".
+	root := w.gate(func(c *aae.GateConfig) {
+		c.URL += "/v1"
+		c.Call = func(*http.Request, []byte) (aae.Call, error) { return aae.Call{Action: "book"}, nil }
+	})
+	for _, c := range [][3]string{{"", "/", "200"}, {"/", "/", "200"}, {"?a", "/?a", "200"}, {"?a", "/?b", "403"}, {"/a", "/a/", "403"}} {
+		assert.Equal(t, c[2], fmt.Sprint(serve(root, "POST", c[1], "", w.headers(h, hotelURL+"/v1", hotelURL+"/v1"+c[0], "")).Code), c)
+	}
 	for _, other := range []string{hotelURL + "/v10", hotelURL + ".example/v1", "http://hotel.example/v1"} {
 		assert.Empty(t, w.headers(h, hotelURL+"/v1", other, ""), other)
 	}
@@ -264,4 +272,18 @@ func FuzzGateHeaders(f *testing.F) {
 		header.Set("Aae-Proof", proof)
 		assert.Equal(t, 403, serve(gate, "POST", "/book", "", header).Code)
 	})
+}
+
+// A target that is no path would run on from the gate's URL into another service's.
+func TestAProofForALongerURLIsNotOurs(t *testing.T) {
+	w := newWorld(t)
+	h := w.grant(w.top())
+	for _, c := range [][2]string{{hotelURL, ".example/book"}, {hotelURL, ":8443/book"}, {hotelURL + "/v1", "0/book"}} {
+		gate := w.gate(func(config *aae.GateConfig) {
+			config.URL = c[0]
+			config.Call = func(*http.Request, []byte) (aae.Call, error) { return aae.Call{Action: "book"}, nil }
+		})
+		other := c[0] + c[1]
+		denied(t, serve(gate, "POST", "x:"+c[1], "", w.headers(h, other, other, "")), 403, aae.HolderBindingMismatch)
+	}
 }

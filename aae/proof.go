@@ -11,6 +11,7 @@ import (
 	"net/http"
 	"net/url"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -68,9 +69,10 @@ func headerCredentials(h http.Header) (list []string) {
 // A requestProof is a presenter's signature on a request, to be tried on the
 // holder's keys.
 type requestProof struct {
-	message, signature []byte
-	nonce              string
-	signed             time.Time
+	messages  [][]byte // one for each URL that the client may have called
+	signature []byte
+	nonce     string
+	signed    time.Time
 	// problem says why the proof did not count.
 	problem error
 }
@@ -87,17 +89,32 @@ func readProof(r *http.Request, base string, body []byte, now time.Time) *reques
 		return p
 	}
 	p.signature, p.problem = base64.RawURLEncoding.Strict().DecodeString(parts[4])
-	target := r.URL
-	if sent, err := url.ParseRequestURI(r.RequestURI); err == nil {
-		target = sent // http.StripPrefix changes r.URL
+	for _, address := range calledAt(base, r) {
+		p.messages = append(p.messages, proofMessage(r.Method, address, parts[1], headerCredentials(r.Header), body))
 	}
-	p.message = proofMessage(r.Method, base+target.RequestURI(), parts[1], headerCredentials(r.Header), body)
 	return p
+}
+
+// calledAt returns the URLs by which a client can have sent r to the service at base.
+func calledAt(base string, r *http.Request) []string {
+	sent, err := url.ParseRequestURI(r.RequestURI) // http.StripPrefix changes r.URL
+	if err != nil {
+		sent = r.URL
+	}
+	target := sent.RequestURI()
+	switch path, _, _ := strings.Cut(target, "?"); {
+	case !strings.HasPrefix(path, "/"):
+		return nil // it would lengthen base into the URL of another service
+	case path == "/":
+		return []string{base + target, base + target[1:]} // a proxy that strips "/v1" makes "/" of it
+	}
+	return []string{base + target}
 }
 
 // madeBy reports whether key made the proof, and if so uses it up.
 func (p *requestProof) madeBy(ctx context.Context, v *Verifier, key ed25519.PublicKey) bool {
-	if p.problem != nil || !ed25519.Verify(key, p.message, p.signature) {
+	signs := func(message []byte) bool { return ed25519.Verify(key, message, p.signature) }
+	if p.problem != nil || !slices.ContainsFunc(p.messages, signs) {
 		return false
 	}
 	// The look-ups since readProof must not outlast the memory of the nonce.
