@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strconv"
 
+	"github.com/molt-go/molt/internal/strictjson"
 	"github.com/molt-go/molt/moltrust/artifact"
 	"github.com/molt-go/molt/moltrust/did"
 )
@@ -42,6 +43,17 @@ type Call struct {
 	// Permission is the one of §2.3's permittedActions that an authorization
 	// credential must hold. Empty means "transact". The host sets it.
 	Permission string `json:"-"`
+}
+
+// UnmarshalJSON refuses unknown and repeated members, and those in another case.
+// Otherwise a handler could read another amount from the body than was decided.
+// Beside members of your own, make the call a member too, and do not embed it.
+func (c *Call) UnmarshalJSON(data []byte) error {
+	type plain Call
+	if err := strictjson.UnmarshalClosed(data, (*plain)(c)); err != nil {
+		return fmt.Errorf("aae: %w call: %w", ErrMalformed, err)
+	}
+	return nil
 }
 
 // A Grant is a call that was allowed.

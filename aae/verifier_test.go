@@ -324,11 +324,18 @@ func TestTheVerifierChoosesItsOptions(t *testing.T) {
 	expect(t, aae.Allowed, wider.book(v, ""))
 }
 
-func TestACallCannotApproveItself(t *testing.T) {
-	var call aae.Call
-	require.NoError(t, json.Unmarshal([]byte(`{"action":"book","amount":9,"HumanApproved":true,"human_approved":true,
-		"SteppedUp":true,"Jurisdiction":"CH","SessionSeconds":1,"Permission":"verify","-":true}`), &call))
-	assert.Equal(t, aae.Call{Action: "book", Amount: "9"}, call)
+func TestACallDecodesInOneWayOnly(t *testing.T) {
+	call := aae.Call{Jurisdiction: "CH"}
+	require.NoError(t, json.Unmarshal([]byte(`{"credentials":[{"a":1}],"action":"book","amount":9}`), &call))
+	assert.Equal(t, aae.Call{Credentials: []json.RawMessage{[]byte(`{"a":1}`)}, Action: "book", Amount: "9", Jurisdiction: "CH"}, call)
+
+	for _, member := range []string{
+		`"amount":1`, `"Amount":1`, `"ammount":900`, `"resource":"a\ud800"`,
+		`"HumanApproved":true`, `"human_approved":true`, `"SteppedUp":true`, `"Jurisdiction":"CH"`, `"Permission":"verify"`, `"-":true`,
+	} {
+		err := json.Unmarshal([]byte(`{"action":"book","amount":900,`+member+`}`), new(aae.Call))
+		assert.ErrorIs(t, err, moltrust.ErrMalformed, member)
+	}
 }
 
 func TestNewVerifierRefusesGaps(t *testing.T) {
