@@ -77,14 +77,14 @@ func schema(t *Terms) object {
 	}}
 }
 
-// homes maps the name of each restriction to its path, so that one written in
-// an open object is refused rather than ignored.
+// homes maps the folded name of each restriction to its path, so that one
+// written in an open object is refused rather than ignored.
 var homes = func() map[string]string {
-	homes := map[string]string{"singleUse": "validity.singleUse", "single_use": "validity.singleUse"}
+	homes := map[string]string{fold("singleUse"): memberSingleUse}
 	var walk func(path string, o object)
 	walk = func(path string, o object) {
 		for name, target := range o.members {
-			homes[name] = path + "." + name
+			homes[fold(name)] = path + "." + name
 			if inner, ok := target.(object); ok {
 				walk(path+"."+name, inner)
 			}
@@ -95,6 +95,11 @@ var homes = func() map[string]string {
 	walk("constraints", top["constraints"].(object))
 	return homes
 }()
+
+// fold makes one name of "singleUse", "single_use" and "Single-Use".
+func fold(name string) string {
+	return strings.ToLower(strings.ReplaceAll(strings.ReplaceAll(name, "_", ""), "-", ""))
+}
 
 func (r *reader) object(path string, raw []byte, o object) {
 	if raw[0] != '{' {
@@ -127,7 +132,7 @@ func (r *reader) unknown(path, name string, o object) {
 			return
 		}
 	}
-	switch home := homes[name]; {
+	switch home := homes[fold(name)]; {
 	case home != "":
 		r.add(member, "belongs at %s", home)
 	case o.open:
