@@ -88,6 +88,11 @@ func TestRulesWatchWhatThePatternDenies(t *testing.T) {
 	for pattern, paths := range map[string]map[string]bool{
 		"/etc/*":          {"/etc/passwd": true, "/etc/ssh/a b\n": true, "/etcetera": false, "/x/etc/a": false},
 		"file:///etc/*":   {"/etc/passwd": true},
+		"file:///a%20b/*": {"/a b/c": true, "/a%20b/c": false},
+		"file:///%C3%A9":  {"/é": true},
+		"file:///%2a":     {"/*": true, "/a": false},
+		"file:///100%":    {"/100%": true},
+		"/a%20b":          {"/a%20b": true, "/a b": false},
 		"/home/*/.netrc":  {"/home/a/.netrc": true, "/home/a/b/.netrc": false, "/home/a/xnetrc": false},
 		"**/secrets/key1": {"/a/b/secrets/key1": true, "/a/secrets/key12": false},
 	} {

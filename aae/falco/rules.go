@@ -11,6 +11,7 @@ import (
 	"encoding/base64"
 	"fmt"
 	"maps"
+	"net/url"
 	"slices"
 	"strings"
 	"unicode"
@@ -66,8 +67,8 @@ func Generate(envelope *aae.Envelope, id string) (*Policy, error) {
 	}
 	var rules bytes.Buffer
 	for i, text := range terms.Mandate.DeniedActions {
-		path := text
-		if strings.HasPrefix(text, "file:///") {
+		path, isURL := text, strings.HasPrefix(text, "file:///")
+		if isURL {
 			path = text[len("file://"):]
 		}
 		if !strings.HasPrefix(path, "/") && !strings.HasPrefix(path, "**") {
@@ -75,7 +76,7 @@ func Generate(envelope *aae.Envelope, id string) (*Policy, error) {
 			continue
 		}
 		condition := fmt.Sprintf("evt.type in (open, openat, openat2, creat, write) and k8s.pod.label[%s] = %q and fd.name regex %q",
-			podLabel, label, regex(path))
+			podLabel, label, regex(path, isURL))
 		// Go's quoting of valid UTF-8 into ASCII is also YAML's.
 		fmt.Fprintf(&rules, `- rule: "MolTrust denied action %s-%d"
   desc: %+q
@@ -89,33 +90,44 @@ func Generate(envelope *aae.Envelope, id string) (*Policy, error) {
 	return p, nil
 }
 
-// regex spells a denied pattern for Falco's operator, which matches whole
-// values. All that could mean something else is escaped by number: quoting is
-// not enough, since Falco replaces the names of lists even inside quotes.
-func regex(path string) string {
+// regex spells a denied pattern for Falco's operator, which matches whole values.
+func regex(path string, isURL bool) string {
 	p := pattern.Compile(path, true)
 	literals, gaps := p.Parts()
 	var b strings.Builder
+	start := 0
 	for i, gap := range gaps {
-		switch gap {
+		if gap == pattern.None && i < len(literals) {
+			continue
+		}
+		text := string(literals[start:i])
+		if decoded, err := url.PathUnescape(text); isURL && err == nil && utf8.ValidString(decoded) {
+			text = decoded // the kernel sees a space, not "%20"
+		}
+		writeLiteral(&b, text)
+		switch start = i; gap {
 		case pattern.Segment:
 			b.WriteString("[^/]*")
 		case pattern.Any:
 			b.WriteString("([^/]|/)*") // unlike ".", also a line feed
 		}
-		if i == len(literals) {
-			break
-		}
-		switch r := literals[i]; {
+	}
+	return b.String()
+}
+
+// writeLiteral escapes by number all that could mean something else. Quoting is
+// not enough, since Falco replaces the names of lists even inside quotes.
+func writeLiteral(b *strings.Builder, text string) {
+	for _, r := range text {
+		switch {
 		case r < utf8.RuneSelf && (unicode.IsLetter(r) || unicode.IsDigit(r) || strings.ContainsRune("/_-", r)):
 			b.WriteRune(r)
 		case r == '.':
 			b.WriteString("[.]")
 		default:
-			fmt.Fprintf(&b, `\x{%x}`, r)
+			fmt.Fprintf(b, `\x{%x}`, r)
 		}
 	}
-	return b.String()
 }
 
 func tag(prefix, value string) string {
