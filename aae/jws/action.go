@@ -29,7 +29,7 @@ type Action struct {
 }
 
 // decide takes steps 5 to 9, and then uses up what the action costs.
-func (t *trial) decide(ctx context.Context, supplied []string, a *Action) error {
+func (t *trial) decide(ctx context.Context, a *Action) error {
 	t.singleUse(t.leaf, stepSingleUse)
 	if err := t.settle(ctx, false); err != nil {
 		return err
@@ -45,7 +45,7 @@ func (t *trial) decide(ctx context.Context, supplied []string, a *Action) error 
 			return err
 		}
 	}
-	if err := t.standing(ctx, supplied); err != nil {
+	if err := t.standing(ctx); err != nil {
 		return err
 	}
 	for _, ancestor := range t.ancestors {

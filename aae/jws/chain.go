@@ -1,6 +1,8 @@
 package jws
 
 import (
+	"context"
+	"iter"
 	"maps"
 	"slices"
 
@@ -12,6 +14,40 @@ const (
 	maxLinks     = 8
 	maxAncestors = 16 // supplied, of which some may go unused
 )
+
+// trace returns the ancestors of leaf, from the parent up, if a principal signed
+// the root and the subject of each signed the next.
+func (v *Verifier) trace(ctx context.Context, leaf *token, supplied []string) ([]*token, error) {
+	if leaf.delegation == nil {
+		return nil, nil
+	}
+	ancestors, err := findAncestors(leaf, supplied)
+	if err != nil {
+		return nil, err
+	}
+	for parent, child := range links(leaf, ancestors) {
+		if err := v.checkSignature(ctx, parent.compact); err != nil {
+			return nil, inChain(err)
+		}
+		if child.Issuer != parent.Subject {
+			return nil, reject(stepChain, "delegator_did_mismatch")
+		}
+	}
+	return ancestors, nil
+}
+
+// links yields each parent and its child from the root down, so that nothing is
+// fetched on a stranger's word.
+func links(leaf *token, ancestors []*token) iter.Seq2[*token, *token] {
+	return func(yield func(parent, child *token) bool) {
+		chain := append([]*token{leaf}, ancestors...)
+		for i := len(ancestors); i > 0; i-- {
+			if !yield(chain[i], chain[i-1]) {
+				return
+			}
+		}
+	}
+}
 
 // findAncestors follows the parents of leaf through the supplied envelopes,
 // none of which is verified yet. It returns them from the parent up to the root.

@@ -1,6 +1,7 @@
 package jws_test
 
 import (
+	"context"
 	"encoding/json"
 	"slices"
 	"testing"
@@ -9,7 +10,9 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/molt-go/molt/aae"
 	"github.com/molt-go/molt/aae/jws"
+	"github.com/molt-go/molt/moltrust/revocation"
 )
 
 func TestLinks(t *testing.T) {
@@ -113,4 +116,37 @@ func TestDelegatingEscapesNothing(t *testing.T) {
 		e.Constraints.MaxValue = &jws.MaxValue{Value: "99", Currency: "USD", Optional: true}
 	})
 	assert.Equal(t, "9 max_transaction_value_exceeded", try(v, below(root, func(e *jws.Envelope) { e.Constraints.MaxValue = nil }), book))
+}
+
+// Anyone can sign an envelope that claims to be delegated.
+func TestAChainFromNoPrincipalCostsNothing(t *testing.T) {
+	w := newWorld()
+	// This state has no room, so an attempt to store anything is an error.
+	v := w.verifier(func(c *jws.Config) {
+		c.State = &aae.MemoryState{MaxPlaces: -1}
+		c.Revocation = revocation.SourceFunc(func(context.Context, revocation.Ref) (revocation.Status, error) {
+			t.Error("asked about revocation")
+			return revocation.Status{}, errDown
+		})
+	})
+	stranger, root := w.signer(), w.root()
+	own := must(jws.Issue(stranger, envelope(stranger)))
+	forged := resign(stranger, root, "payload.credentialSubject.id", `"`+stranger.DID()+`"`)
+	below := func(parent string) string {
+		return must(jws.Delegate(stranger, parent, envelope(w.sub, func(e *jws.Envelope) { e.ID = "leaf" })))
+	}
+	for want, chain := range map[string][]string{
+		"9 delegation_ancestor_missing": {below(own)},
+		"9 issuer_untrusted":            {below(own), own},
+		"9 invalid_signature":           {below(forged), forged},
+		"9 delegator_did_mismatch":      {resign(stranger, below(forged), "aae.mandate.delegation.delegator_aae_hash", ""), root},
+	} {
+		p := jws.Presentation{Envelope: chain[0], Ancestors: chain[1:], Response: must(jws.Respond(w.sub, must(v.Challenge("leaf")), audience, noon))}
+		assert.Equal(t, want, try(v, p, book))
+		assert.Equal(t, "6 action_not_in_mandate", try(v, p, jws.Action{Name: "pay"}), "the steps keep their order")
+		_, err := v.Accept(t.Context(), p)
+		assert.Equal(t, want, outcome(err))
+		_, err = v.IssueVerdict(t.Context(), stranger, "key", p, jws.Action{Name: "book", Nonce: "1"})
+		assert.Equal(t, want, outcome(err))
+	}
 }

@@ -66,21 +66,7 @@ func Respond(signer *did.Signer, c Challenge, audience string, now time.Time) (s
 	return sign(signer, "", response{c.Nonce, c.Audience, c.EnvelopeID, now.UTC().Truncate(time.Second)})
 }
 
-// VerifyResponse checks that subject answered c. It is for a host that keeps
-// challenges of its own, and must then accept each once. [Verifier] does all this
-// for those that it made. The error is a [*Rejection] of step 4.
-func VerifyResponse(ctx context.Context, r did.Resolver, text, subject string, c Challenge, now time.Time) error {
-	signed, answer, err := readResponse(text)
-	if err == nil {
-		err = answer.check(ctx, r, signed, subject, c, now)
-	}
-	return unbound(err)
-}
-
 func unbound(err error) error {
-	if err == nil {
-		return nil
-	}
 	if r := (*Rejection)(nil); errors.As(err, &r) {
 		if err = errors.New(r.Reason); r.Err != nil {
 			err = fmt.Errorf("%s: %w", r.Reason, r.Err)
@@ -116,15 +102,15 @@ func (a *response) check(ctx context.Context, r did.Resolver, signed *compact, s
 }
 
 // bind takes step 4.
-func (v *Verifier) bind(ctx context.Context, p *Presentation, t *token) error {
+func (t *trial) bind(ctx context.Context, p *Presentation) error {
 	switch {
-	case p.Presenter != "" && p.Presenter != t.Subject:
+	case p.Presenter != "" && p.Presenter != t.leaf.Subject:
 		return unbound(errors.New("the presenter is not the subject"))
 	case p.Response == "" && p.Presenter == "":
 		return unbound(errors.New("there is no response to a challenge"))
 	case p.Response == "":
 		return nil
-	case v.config.Audience == "":
+	case t.config.Audience == "":
 		return unbound(errors.New("a response needs Config.Audience"))
 	}
 	signed, answer, err := readResponse(p.Response)
@@ -135,11 +121,14 @@ func (v *Verifier) bind(ctx context.Context, p *Presentation, t *token) error {
 	random, rest, _ := strings.Cut(answer.Nonce, ".")
 	digits, _, _ := strings.Cut(rest, ".")
 	expires, _ := strconv.ParseInt(digits, 10, 64)
-	c := v.challenge(random, t.ID, expires)
-	if err := answer.check(ctx, v.config.Resolver, signed, t.Subject, c, v.config.Clock()); err != nil {
+	c := t.challenge(random, t.leaf.ID, expires)
+	if err := answer.check(ctx, t.config.Resolver, signed, t.leaf.Subject, c, t.config.Clock()); err != nil {
 		return unbound(err)
 	}
-	fresh, err := v.once(ctx, statekey.Of("jws challenge", c.Nonce), c.ExpiresAt.Add(statekey.Margin))
+	if t.unrooted != nil {
+		return nil // it fails at step 9, so there is nothing to replay
+	}
+	fresh, err := t.once(ctx, statekey.Of("jws challenge", c.Nonce), c.ExpiresAt.Add(statekey.Margin))
 	if err == nil && !fresh {
 		return unbound(errors.New("the challenge has been answered before"))
 	}

@@ -123,7 +123,7 @@ func TestPublicSubjectBinding(t *testing.T) {
 		Nonce: part(response, 1)["nonce"].(string), Audience: "https://supplier.example/a2a/jsonrpc",
 		EnvelopeID: "urn:uuid:09925080-9c05-5cdc-9d48-1e910816a260", ExpiresAt: now.Add(5 * time.Minute),
 	}
-	assert.NoError(t, jws.VerifyResponse(t.Context(), documents, response, "did:example:buyer", c, now))
+	assert.NoError(t, jws.CheckResponse(t.Context(), documents, response, "did:example:buyer", c, now))
 	c.Audience += "/other"
-	assert.Equal(t, "4 subject_binding_failed", outcome(jws.VerifyResponse(t.Context(), documents, response, "did:example:buyer", c, now)))
+	assert.ErrorContains(t, jws.CheckResponse(t.Context(), documents, response, "did:example:buyer", c, now), "another challenge")
 }

@@ -1,6 +1,7 @@
 package jws
 
 import (
+	"cmp"
 	"context"
 	"crypto"
 	"crypto/ed25519"
@@ -92,8 +93,9 @@ type SignedVerdict struct {
 // outcome, be it ALLOW or DENY.
 //
 // A denial goes on the agent's record, so there is a verdict only on a genuine
-// envelope that its subject presented: a failure of step 1, 2 or 4 is a
-// [*Rejection]. A nonce that the subject used in the last 24 hours is [ErrReplayed].
+// envelope that its subject presented: a failure of step 1, 2 or 4, or a chain
+// whose signatures lead to no principal, is a [*Rejection]. A nonce that the
+// subject used in the last 24 hours is [ErrReplayed].
 func (v *Verifier) IssueVerdict(ctx context.Context, signer crypto.Signer, keyID string, p Presentation, a Action) (*SignedVerdict, error) {
 	if _, err := edkey.Public(signer); err != nil {
 		return nil, fmt.Errorf("jws: %w", err)
@@ -105,7 +107,7 @@ func (v *Verifier) IssueVerdict(ctx context.Context, signer crypto.Signer, keyID
 	if err != nil {
 		return nil, err
 	}
-	if err := v.bind(ctx, &p, t.leaf); err != nil {
+	if err := cmp.Or(t.bind(ctx, &p), t.unrooted); err != nil {
 		return nil, err
 	}
 	now := v.config.Clock().UTC()
@@ -116,7 +118,7 @@ func (v *Verifier) IssueVerdict(ctx context.Context, signer crypto.Signer, keyID
 	}
 	if err = t.leaf.checkTime(now); err == nil {
 		_ = t.note(stepTime, "validity", t.leaf.NotAfter.Format(time.RFC3339Nano), now.Format(time.RFC3339Nano), "") // no reason, no error
-		err = t.decide(ctx, p.Ancestors, &a)
+		err = t.decide(ctx, &a)
 	}
 	verdict := t.verdict(&a, now)
 	if err != nil {

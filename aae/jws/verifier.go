@@ -128,7 +128,7 @@ func (v *Verifier) Accept(ctx context.Context, p Presentation) (*Grant, error) {
 	if err := t.admit(ctx, &p); err != nil {
 		return nil, err
 	}
-	if err := t.standing(ctx, p.Ancestors); err != nil {
+	if err := t.standing(ctx); err != nil {
 		return nil, err
 	}
 	return t.grant(), nil
@@ -144,7 +144,7 @@ func (v *Verifier) Authorize(ctx context.Context, p Presentation, a Action) (*Gr
 	if err := t.admit(ctx, &p); err != nil {
 		return nil, err
 	}
-	if err := t.decide(ctx, p.Ancestors, &a); err != nil {
+	if err := t.decide(ctx, &a); err != nil {
 		return nil, err
 	}
 	return t.grant(), nil
@@ -157,9 +157,13 @@ type trial struct {
 	ancestors   []*token // from the parent up
 	quotas      []quota
 	evaluations []Evaluation
+	// unrooted is why no signatures lead from a principal down to leaf. Anyone can
+	// make such a chain, so nothing is stored, asked or signed on its account. It
+	// is reported in its turn, as step 9.
+	unrooted error
 }
 
-// start takes steps 1 and 2.
+// start takes steps 1 and 2, and traces the chain.
 func (v *Verifier) start(ctx context.Context, p *Presentation) (*trial, error) {
 	if v.zero() {
 		return nil, errors.New("jws: make a Verifier with NewVerifier")
@@ -175,7 +179,9 @@ func (v *Verifier) start(ctx context.Context, p *Presentation) (*trial, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &trial{Verifier: v, leaf: leaf}, nil
+	t := &trial{Verifier: v, leaf: leaf}
+	t.ancestors, t.unrooted = v.trace(ctx, leaf, p.Ancestors)
+	return t, nil
 }
 
 // checkSignature takes step 1. It resolves no DID for a root that it would not
@@ -208,7 +214,7 @@ func (t *trial) admit(ctx context.Context, p *Presentation) error {
 	if err := t.leaf.checkTime(t.config.Clock()); err != nil {
 		return err
 	}
-	return t.bind(ctx, p, t.leaf)
+	return t.bind(ctx, p)
 }
 
 func (t *token) checkTime(now time.Time) error {
@@ -222,22 +228,14 @@ func (t *token) checkTime(now time.Time) error {
 }
 
 // standing takes steps 8 and 9.
-func (t *trial) standing(ctx context.Context, supplied []string) (err error) {
-	if err := t.checkRevocation(ctx, t.leaf); err != nil || t.leaf.delegation == nil {
+func (t *trial) standing(ctx context.Context) error {
+	if t.unrooted != nil {
+		return t.unrooted
+	}
+	if err := t.checkRevocation(ctx, t.leaf); err != nil {
 		return err
 	}
-	if t.ancestors, err = findAncestors(t.leaf, supplied); err != nil {
-		return err
-	}
-	// From the root down, so that nothing is fetched on a stranger's word.
-	for i, parent := range slices.Backward(t.ancestors) {
-		child := t.leaf
-		if i > 0 {
-			child = t.ancestors[i-1]
-		}
-		if err := t.checkSignature(ctx, parent.compact); err != nil {
-			return inChain(err)
-		}
+	for parent, child := range links(t.leaf, t.ancestors) {
 		if err := parent.checkTime(t.config.Clock()); err != nil {
 			return inChain(err)
 		}
