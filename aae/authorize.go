@@ -11,6 +11,7 @@ import (
 	"strconv"
 
 	"github.com/molt-go/molt/internal/strictjson"
+	"github.com/molt-go/molt/moltrust"
 	"github.com/molt-go/molt/moltrust/artifact"
 	"github.com/molt-go/molt/moltrust/did"
 )
@@ -51,7 +52,7 @@ type Call struct {
 func (c *Call) UnmarshalJSON(data []byte) error {
 	type plain Call
 	if err := strictjson.UnmarshalClosed(data, (*plain)(c)); err != nil {
-		return fmt.Errorf("aae: %w call: %w", ErrMalformed, err)
+		return fmt.Errorf("aae: %w call: %w", moltrust.ErrMalformed, err)
 	}
 	return nil
 }

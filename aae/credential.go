@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"github.com/molt-go/molt/internal/strictjson"
+	"github.com/molt-go/molt/moltrust"
 	"github.com/molt-go/molt/moltrust/artifact"
 	"github.com/molt-go/molt/moltrust/did"
 )
@@ -152,7 +153,7 @@ func readSubject(data []byte) (id string, envelope json.RawMessage, err error) {
 	}
 	switch err := strictjson.Unmarshal(data, &s); {
 	case err != nil:
-		return "", nil, fmt.Errorf("%w credentialSubject: %w", ErrMalformed, err)
+		return "", nil, fmt.Errorf("%w credentialSubject: %w", moltrust.ErrMalformed, err)
 	case s.Envelope != nil && s.Mandate != nil:
 		return "", nil, malformed("credentialSubject", "holds two envelopes")
 	case s.Mandate != nil:

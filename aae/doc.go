@@ -27,5 +27,6 @@
 //
 // Package jws holds the unrelated JWS form of §17.1 and signed verdicts, sas
 // Sequential Action Safety, falco kernel rules, interop the mappings of §8, and
-// cep the conditions of §17.2.
+// cep the conditions of §17.2. In all of them, an argument that cannot be used
+// is [github.com/molt-go/molt/moltrust.ErrMalformed].
 package aae

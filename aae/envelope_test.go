@@ -17,13 +17,14 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/molt-go/molt/aae"
+	"github.com/molt-go/molt/moltrust"
 )
 
 func faultsOf(t *testing.T, err error) []aae.Fault {
 	t.Helper()
 	var bad *aae.MalformedError
 	require.ErrorAs(t, err, &bad)
-	require.ErrorIs(t, err, aae.ErrMalformed)
+	require.ErrorIs(t, err, moltrust.ErrMalformed)
 	return bad.Faults
 }
 
@@ -105,7 +106,7 @@ func TestEveryFaultAtOnce(t *testing.T) {
 
 	terms.Validity.IssuedAt = noon.AddDate(9000, 0, 0)
 	_, err = aae.New(terms)
-	assert.ErrorIs(t, err, aae.ErrMalformed)
+	assert.ErrorIs(t, err, moltrust.ErrMalformed)
 }
 
 func TestNotAnEnvelope(t *testing.T) {
@@ -176,12 +177,12 @@ func TestZeroValuesDeny(t *testing.T) {
 		assert.Zero(t, e.End())
 		assert.NotEmpty(t, e.Lint())
 		_, err := e.MarshalJSON()
-		assert.ErrorIs(t, err, aae.ErrMalformed)
+		assert.ErrorIs(t, err, moltrust.ErrMalformed)
 		_, err = e.Delegate("did:example:x", noon, nil)
-		assert.ErrorIs(t, err, aae.ErrMalformed)
+		assert.ErrorIs(t, err, moltrust.ErrMalformed)
 		_, err = aae.IssueCredential(nil, e)
-		assert.ErrorIs(t, err, aae.ErrMalformed)
-		assert.ErrorIs(t, aae.CheckAttenuation(e, e), aae.ErrMalformed)
+		assert.ErrorIs(t, err, moltrust.ErrMalformed)
+		assert.ErrorIs(t, aae.CheckAttenuation(e, e), moltrust.ErrMalformed)
 	}
 }
 
@@ -222,7 +223,7 @@ func TestRequestJSON(t *testing.T) {
 		assert.Equal(t, want, r.Amount)
 	}
 	for _, text := range []string{`{"price":"1"}`, `{"Amount":"1"}`, `{"amount":"9","amount":"1"}`, `{"amount":""}`, `{"amount":true}`, `{"amount":[1]}`} {
-		assert.ErrorIs(t, json.Unmarshal([]byte(text), &r), aae.ErrMalformed, text)
+		assert.ErrorIs(t, json.Unmarshal([]byte(text), &r), moltrust.ErrMalformed, text)
 	}
 	assert.ErrorContains(t, json.Unmarshal([]byte(`{"time":"2026-03-25 10:00:00Z"}`), &r), "time must be an RFC 3339 time")
 	_, want := typical(t)

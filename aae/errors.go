@@ -8,12 +8,8 @@ import (
 	"github.com/molt-go/molt/moltrust"
 )
 
-var (
-	// ErrMalformed matches every [*MalformedError]. It is [moltrust.ErrMalformed].
-	ErrMalformed = moltrust.ErrMalformed
-	// ErrNotAttenuated matches every [*AttenuationError].
-	ErrNotAttenuated = errors.New("the child does not only narrow its parent")
-)
+// ErrNotAttenuated matches every [*AttenuationError].
+var ErrNotAttenuated = errors.New("the child does not only narrow its parent")
 
 // A Fault is one thing wrong with one member of an envelope.
 type Fault struct {
@@ -39,8 +35,8 @@ type MalformedError struct {
 // Error lists every fault.
 func (e *MalformedError) Error() string { return "aae: malformed envelope: " + joinFaults(e.Faults) }
 
-// Unwrap returns [ErrMalformed].
-func (e *MalformedError) Unwrap() error { return ErrMalformed }
+// Unwrap returns [moltrust.ErrMalformed].
+func (e *MalformedError) Unwrap() error { return moltrust.ErrMalformed }
 
 func malformed(member, message string) error { return &MalformedError{[]Fault{{member, message}}} }
 

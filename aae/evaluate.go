@@ -8,6 +8,7 @@ import (
 
 	"github.com/molt-go/molt/aae/internal/decimal"
 	"github.com/molt-go/molt/internal/strictjson"
+	"github.com/molt-go/molt/moltrust"
 )
 
 // A Request is everything that a decision depends on. Each field is taken as
@@ -53,7 +54,7 @@ func (r *Request) UnmarshalJSON(data []byte) error {
 		err = errors.New("time must be " + timeFormat)
 	}
 	if err != nil {
-		return fmt.Errorf("aae: %w request: %w", ErrMalformed, err)
+		return fmt.Errorf("aae: %w request: %w", moltrust.ErrMalformed, err)
 	}
 	*r = Request(p)
 	return nil

@@ -8,7 +8,8 @@ import (
 	"github.com/molt-go/molt/aae/internal/decimal"
 )
 
-// Terms are the contents of an envelope (§2.8), for [New] to check.
+// Terms are the contents of an envelope (§2.8), for [New] to check. Read JSON
+// with [Parse]: decoding it into Terms would drop a misspelt restriction.
 //
 // A nil list or pointer and an empty Amount set no restriction. An empty list
 // that is not nil allows nothing, except for Jurisdictions.

@@ -13,6 +13,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/molt-go/molt/moltrust"
 	"github.com/molt-go/molt/moltrust/artifact"
 	"github.com/molt-go/molt/moltrust/did"
 )
@@ -59,7 +60,7 @@ func NewTransport(c TransportConfig) (*Transport, error) {
 	for i, credential := range c.Credentials {
 		var compact bytes.Buffer
 		if err := json.Compact(&compact, credential); err != nil {
-			return nil, fmt.Errorf("aae: %w %w", ErrMalformed, atLink(i, err))
+			return nil, fmt.Errorf("aae: %w %w", moltrust.ErrMalformed, atLink(i, err))
 		}
 		t.encoded = append(t.encoded, base64.RawURLEncoding.EncodeToString(compact.Bytes()))
 	}

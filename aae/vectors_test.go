@@ -8,6 +8,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/molt-go/molt/aae"
+	"github.com/molt-go/molt/moltrust"
 	"github.com/molt-go/molt/testvectors"
 )
 
@@ -23,7 +24,7 @@ func TestEnvelopeVectors(t *testing.T) {
 		if _, err := aae.Parse(c.Envelope, opts...); c.Expect.OK {
 			assert.NoError(t, err, c.Name)
 		} else {
-			assert.ErrorIs(t, err, aae.ErrMalformed, c.Name)
+			assert.ErrorIs(t, err, moltrust.ErrMalformed, c.Name)
 		}
 	}
 }

@@ -43,8 +43,8 @@ type Config struct {
 	// credential, for each link that has any. If it is nil, such a link is denied.
 	CheckConstraints func(ctx context.Context, constraints json.RawMessage, call Call) error
 
-	// Options are [WithSupervision] and [WithWidening]. Nil is neither.
-	Options []Option
+	// Supervision and Widening are [WithSupervision] and [WithWidening], for every chain.
+	Supervision, Widening bool
 	// Clock is [time.Now] if nil.
 	Clock func() time.Time
 }
@@ -87,7 +87,7 @@ func NewVerifier(c Config) (*Verifier, error) {
 	if c.Clock == nil {
 		c.Clock = time.Now
 	}
-	return &Verifier{c, settings(c.Options)}, nil
+	return &Verifier{c, options{supervised: c.Supervision, widening: c.Widening}}, nil
 }
 
 func (v *Verifier) zero() bool { return v == nil || v.config.Clock == nil }

@@ -122,7 +122,7 @@ func TestTheEnvelopeMustMatchItsCredential(t *testing.T) {
 	expect(t, aae.CredentialExpired, err)
 
 	_, err = aae.IssueCredential(other, build(t, h.terms))
-	assert.ErrorIs(t, err, aae.ErrMalformed)
+	assert.ErrorIs(t, err, moltrust.ErrMalformed)
 	_, err = aae.IssueAuthorization(w.principal, build(t, h.terms), artifact.Authorization{Subject: other.DID()})
 	assert.ErrorContains(t, err, "holderBinding")
 }
@@ -319,7 +319,7 @@ func TestTheVerifierChoosesItsOptions(t *testing.T) {
 	}), func(c *aae.Terms) { c.Mandate.AllowedActions = []string{"book"} })
 	expect(t, aae.Malformed, week.book(w.verifier(), ""))
 	expect(t, aae.DelegationInvalid, wider.book(w.verifier(), ""))
-	v := w.verifier(func(c *aae.Config) { c.Options = []aae.Option{aae.WithSupervision(), aae.WithWidening()} })
+	v := w.verifier(func(c *aae.Config) { c.Supervision, c.Widening = true, true })
 	expect(t, aae.Allowed, week.book(v, ""))
 	expect(t, aae.Allowed, wider.book(v, ""))
 }

@@ -14,9 +14,6 @@ import (
 	"github.com/molt-go/molt/moltrust"
 )
 
-// ErrMalformed is input that cannot be counted. It is [moltrust.ErrMalformed].
-var ErrMalformed = moltrust.ErrMalformed
-
 // Params are the thresholds of §17.2.3. All must be above zero.
 type Params struct {
 	Timelock          time.Duration // T
@@ -66,23 +63,23 @@ func (r Result) Met() bool { return r.Elapsed && r.Parties && r.Clusters && r.Ac
 // exact arithmetic, so everyone gets the same answer from the same data.
 func Check(p Params, parties []Party, start, now time.Time) (Result, error) {
 	if p.Timelock <= 0 || min(p.MinParties, p.MinClusters, p.MaxActorPercent, p.MaxClusterPercent) <= 0 {
-		return Result{}, fmt.Errorf("cep: %w: every parameter must be above zero", ErrMalformed)
+		return Result{}, fmt.Errorf("cep: %w: every parameter must be above zero", moltrust.ErrMalformed)
 	}
 	if start.IsZero() {
-		return Result{}, fmt.Errorf("cep: %w: the ramp has no start", ErrMalformed)
+		return Result{}, fmt.Errorf("cep: %w: the ramp has no start", moltrust.ErrMalformed)
 	}
 	actors, clusters, heads := shares{}, shares{}, shares{}
 	seen, qualified := make(map[string]bool, len(parties)), 0
 	for i, party := range parties {
 		if party.ID == "" || seen[party.ID] {
-			return Result{}, fmt.Errorf("cep: %w: party %d has no id, or that of an earlier one", ErrMalformed, i)
+			return Result{}, fmt.Errorf("cep: %w: party %d has no id, or that of an earlier one", moltrust.ErrMalformed, i)
 		}
 		seen[party.ID] = true
 		if !party.Qualified {
 			continue
 		}
 		if party.Cluster == "" {
-			return Result{}, fmt.Errorf("cep: %w: party %d has no cluster", ErrMalformed, i)
+			return Result{}, fmt.Errorf("cep: %w: party %d has no cluster", moltrust.ErrMalformed, i)
 		}
 		qualified++
 		actors.add(cmp.Or(party.Actor, party.ID), party.Weight)

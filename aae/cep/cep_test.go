@@ -11,6 +11,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/molt-go/molt/aae/cep"
+	"github.com/molt-go/molt/moltrust"
 )
 
 var (
@@ -84,11 +85,11 @@ func TestEachConditionAtItsEdge(t *testing.T) {
 
 func TestBadInput(t *testing.T) {
 	_, err := cep.Check(cep.Params{}, nil, start, due)
-	assert.ErrorIs(t, err, cep.ErrMalformed)
+	assert.ErrorIs(t, err, moltrust.ErrMalformed)
 	_, err = cep.Check(cep.Testnet(), nil, time.Time{}, due)
-	assert.ErrorIs(t, err, cep.ErrMalformed)
+	assert.ErrorIs(t, err, moltrust.ErrMalformed)
 	for _, party := range []cep.Party{{}, {ID: "party-0"}, {ID: "new", Qualified: true}} {
 		_, err = cep.Check(cep.Testnet(), append(spread(12, 3), party), start, due)
-		assert.ErrorIs(t, err, cep.ErrMalformed)
+		assert.ErrorIs(t, err, moltrust.ErrMalformed)
 	}
 }

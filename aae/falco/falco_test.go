@@ -18,6 +18,7 @@ import (
 
 	"github.com/molt-go/molt/aae"
 	"github.com/molt-go/molt/aae/falco"
+	"github.com/molt-go/molt/moltrust"
 )
 
 const agent = "did:web:agent.example%3A8443"
@@ -134,7 +135,7 @@ func TestAnAlertBecomesAReport(t *testing.T) {
 		{"output_type", "agent_id", "agent_id"}, {"{", strings.Repeat(" ", 1<<16) + "{", "larger"},
 	} {
 		_, err := falco.ParseReport([]byte(strings.Replace(string(data), c[0], c[1], 1)))
-		assert.ErrorIs(t, err, falco.ErrMalformed)
+		assert.ErrorIs(t, err, moltrust.ErrMalformed)
 		assert.ErrorContains(t, err, c[2])
 	}
 	for _, tags := range [][]string{nil, {r.Tags[1], r.Tags[1], r.Tags[2]}, {r.Tags[1] + "!", r.Tags[2]}} {
@@ -148,9 +149,9 @@ func TestNothingToWatch(t *testing.T) {
 	require.NoError(t, err)
 	assert.Nil(t, policy.Rules)
 	_, err = falco.Generate(nil, "1")
-	assert.ErrorIs(t, err, falco.ErrMalformed)
+	assert.ErrorIs(t, err, moltrust.ErrMalformed)
 	_, err = falco.Generate(denying(), "")
-	assert.ErrorIs(t, err, falco.ErrMalformed)
+	assert.ErrorIs(t, err, moltrust.ErrMalformed)
 }
 
 func FuzzTextStaysText(f *testing.F) {

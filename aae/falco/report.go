@@ -11,6 +11,7 @@ import (
 	"unicode/utf8"
 
 	"github.com/molt-go/molt/internal/strictjson"
+	"github.com/molt-go/molt/moltrust"
 	"github.com/molt-go/molt/moltrust/did"
 )
 
@@ -61,7 +62,7 @@ func ParseAlert(data []byte) (*Report, error) {
 	}
 	agent, action := untag(alert.Tags, agentTag), untag(alert.Tags, actionTag)
 	if agent == "" || action == "" {
-		return nil, fmt.Errorf("falco: %w: the alert's tags are not those of a generated rule", ErrMalformed)
+		return nil, fmt.Errorf("falco: %w: the alert's tags are not those of a generated rule", moltrust.ErrMalformed)
 	}
 	return checked(&Report{
 		OutputHash: fmt.Sprintf("sha256:%x", sha256.Sum256(data)), AgentID: agent, OutputType: "generic",
@@ -97,10 +98,10 @@ func ParseReport(data []byte) (*Report, error) {
 
 func decode(data []byte, v any) error {
 	if len(data) > maxAlertBytes {
-		return fmt.Errorf("falco: %w: larger than %d bytes", ErrMalformed, maxAlertBytes)
+		return fmt.Errorf("falco: %w: larger than %d bytes", moltrust.ErrMalformed, maxAlertBytes)
 	}
 	if err := strictjson.Unmarshal(data, v); err != nil {
-		return fmt.Errorf("falco: %w: %w", ErrMalformed, err)
+		return fmt.Errorf("falco: %w: %w", moltrust.ErrMalformed, err)
 	}
 	return nil
 }
@@ -125,5 +126,5 @@ func checked(r *Report) (*Report, error) {
 	default:
 		return r, nil
 	}
-	return nil, fmt.Errorf("falco: %w: %s", ErrMalformed, problem)
+	return nil, fmt.Errorf("falco: %w: %s", moltrust.ErrMalformed, problem)
 }

@@ -23,9 +23,6 @@ import (
 	"github.com/molt-go/molt/moltrust"
 )
 
-// ErrMalformed is input that cannot be used. It is [moltrust.ErrMalformed].
-var ErrMalformed = moltrust.ErrMalformed
-
 const (
 	podLabel = "moltrust.ch/aae"
 	// An alert repeats its rule's tags, so they carry what a report needs. The
@@ -55,10 +52,10 @@ func Generate(envelope *aae.Envelope, id string) (*Policy, error) {
 	terms := envelope.Terms()
 	holder := terms.Validity.HolderBinding
 	if holder == "" {
-		return nil, fmt.Errorf("falco: %w: the envelope is empty", ErrMalformed)
+		return nil, fmt.Errorf("falco: %w: the envelope is empty", moltrust.ErrMalformed)
 	}
 	if id == "" || len(id) > maxIDBytes || !utf8.ValidString(id) {
-		return nil, fmt.Errorf("falco: %w: the envelope's id must be 1 to %d bytes of UTF-8", ErrMalformed, maxIDBytes)
+		return nil, fmt.Errorf("falco: %w: the envelope's id must be 1 to %d bytes of UTF-8", moltrust.ErrMalformed, maxIDBytes)
 	}
 	label := statekey.Of(holder, id)[:32] // a label's value cannot hold a DID
 	p := &Policy{

@@ -12,6 +12,7 @@ import (
 
 	"github.com/molt-go/molt/aae"
 	"github.com/molt-go/molt/aae/jws"
+	"github.com/molt-go/molt/moltrust"
 	"github.com/molt-go/molt/moltrust/revocation"
 )
 
@@ -64,7 +65,7 @@ func TestLinks(t *testing.T) {
 	_, err := jws.Delegate(w.agent, root, envelope(w.sub, func(e *jws.Envelope) { e.Actions = []string{"pay"} }))
 	assert.EqualError(t, err, "jws: rejected at step 9: delegated_actions_not_subset")
 	_, err = jws.Delegate(w.agent, "junk", envelope(w.sub))
-	assert.ErrorIs(t, err, jws.ErrMalformed)
+	assert.ErrorIs(t, err, moltrust.ErrMalformed)
 	last := must(jws.Delegate(w.agent, root, envelope(w.sub, func(e *jws.Envelope) { e.MaxDepth = 0 })))
 	_, err = jws.Delegate(w.sub, last, envelope(w.signer()))
 	assert.Equal(t, "9 delegation_max_depth_exceeds_parent", outcome(err))

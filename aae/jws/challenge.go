@@ -13,6 +13,7 @@ import (
 	"github.com/molt-go/molt/aae"
 	"github.com/molt-go/molt/aae/internal/statekey"
 	"github.com/molt-go/molt/internal/strictjson"
+	"github.com/molt-go/molt/moltrust"
 	"github.com/molt-go/molt/moltrust/did"
 )
 
@@ -43,7 +44,7 @@ func (v *Verifier) Challenge(envelopeID string) (Challenge, error) {
 		return Challenge{}, errors.New("jws: a challenge needs Config.Audience")
 	}
 	if envelopeID == "" || len(envelopeID) > maxIDBytes {
-		return Challenge{}, fmt.Errorf("jws: %w: an envelope's id has 1 to %d bytes", ErrMalformed, maxIDBytes)
+		return Challenge{}, fmt.Errorf("jws: %w: an envelope's id has 1 to %d bytes", moltrust.ErrMalformed, maxIDBytes)
 	}
 	return v.challenge(did.GenerateNonce(), envelopeID, v.config.Clock().Add(challengeLife).Unix()), nil
 }
@@ -61,7 +62,7 @@ func (v *Verifier) challenge(random, envelopeID string, expires int64) Challenge
 // refused, since whoever relayed it could then act as the agent there.
 func Respond(signer *did.Signer, c Challenge, audience string, now time.Time) (string, error) {
 	if c.Nonce == "" || c.EnvelopeID == "" || audience == "" || c.Audience != audience {
-		return "", fmt.Errorf("jws: %w: the challenge is incomplete, or not from %q", ErrMalformed, audience)
+		return "", fmt.Errorf("jws: %w: the challenge is incomplete, or not from %q", moltrust.ErrMalformed, audience)
 	}
 	return sign(signer, "", response{c.Nonce, c.Audience, c.EnvelopeID, now.UTC().Truncate(time.Second)})
 }

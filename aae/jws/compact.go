@@ -90,7 +90,7 @@ func (c *compact) verify(ctx context.Context, r did.Resolver, purpose did.Purpos
 func sign(signer *did.Signer, contentType string, payload any) (string, error) {
 	body, err := json.Marshal(payload)
 	if err != nil {
-		return "", fmt.Errorf("jws: %w: %w", ErrMalformed, err)
+		return "", fmt.Errorf("jws: %w: %w", moltrust.ErrMalformed, err)
 	}
 	head, _ := json.Marshal(header{Algorithm: "EdDSA", ContentType: contentType, KeyID: signer.KeyID()}) // strings always encode
 	signed := encode(head) + "." + encode(body)

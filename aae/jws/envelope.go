@@ -12,6 +12,7 @@ import (
 	"github.com/google/uuid"
 
 	"github.com/molt-go/molt/internal/strictjson"
+	"github.com/molt-go/molt/moltrust"
 	"github.com/molt-go/molt/moltrust/did"
 )
 
@@ -26,8 +27,9 @@ type Envelope struct {
 
 	// Actions are compared exactly. They are not patterns.
 	Actions []string
-	// Purpose, Scope and Principal are the issuer's notes, and decide nothing.
-	Purpose, Scope, Principal string
+	// Purpose, Scope and ClaimedPrincipal are the issuer's notes, and decide
+	// nothing. The proven principal is that of the [Grant].
+	Purpose, Scope, ClaimedPrincipal string
 	// MaxDepth is the depth of the deepest delegation that may follow, counted
 	// from the root. Zero allows none.
 	MaxDepth int
@@ -121,7 +123,7 @@ func read(c *compact) (*token, error) {
 	}
 	t := &token{compact: c, delegation: m.Delegation, hasPolicy: m.Policy != nil, Envelope: Envelope{
 		ID: w.ID, Issuer: w.Issuer, Subject: w.Subject.ID,
-		Actions: m.Actions, Purpose: m.Purpose, Scope: m.Scope, Principal: m.Principal,
+		Actions: m.Actions, Purpose: m.Purpose, Scope: m.Scope, ClaimedPrincipal: m.Principal,
 		Constraints: *constraints, NotBefore: v.NotBefore, NotAfter: v.NotAfter, SingleUse: v.SingleUse,
 	}}
 	if err := t.check(m, v); err != nil {
@@ -206,7 +208,7 @@ func Issue(signer *did.Signer, e Envelope) (string, error) {
 func Delegate(signer *did.Signer, parent string, child Envelope) (string, error) {
 	p, err := parse(parent)
 	if err != nil {
-		return "", fmt.Errorf("jws: %w parent: %w", ErrMalformed, err)
+		return "", fmt.Errorf("jws: %w parent: %w", moltrust.ErrMalformed, err)
 	}
 	hash := p.hash()
 	t, err := issue(signer, child, &delegation{
@@ -228,7 +230,7 @@ func issue(signer *did.Signer, e Envelope, d *delegation) (*token, error) {
 		Type:    []string{"VerifiableCredential", "AgentAuthorizationEnvelope"},
 		ID:      cmp.Or(e.ID, uuid.New().URN()), Issuer: signer.DID(), ValidFrom: e.NotBefore.UTC(),
 	}
-	m := &mandate{Actions: e.Actions, Purpose: e.Purpose, Scope: e.Scope, Principal: e.Principal, Delegation: d}
+	m := &mandate{Actions: e.Actions, Purpose: e.Purpose, Scope: e.Scope, Principal: e.ClaimedPrincipal, Delegation: d}
 	if d == nil && e.MaxDepth != 0 {
 		m.Policy = &policy{e.MaxDepth}
 	}
@@ -245,7 +247,7 @@ func issue(signer *did.Signer, e Envelope, d *delegation) (*token, error) {
 	// Reading it back means that nothing is issued which a verifier could not read.
 	t, err := parse(text)
 	if err != nil {
-		return nil, fmt.Errorf("jws: %w envelope: %w", ErrMalformed, errors.Unwrap(err))
+		return nil, fmt.Errorf("jws: %w envelope: %w", moltrust.ErrMalformed, errors.Unwrap(err))
 	}
 	return t, nil
 }

@@ -3,18 +3,10 @@ package jws
 import (
 	"errors"
 	"fmt"
-
-	"github.com/molt-go/molt/moltrust"
 )
 
-var (
-	// ErrMalformed is an argument that cannot be used. It is [moltrust.ErrMalformed].
-	ErrMalformed = moltrust.ErrMalformed
-	// ErrBadSignature is a verdict that its key did not sign. It is [moltrust.ErrBadSignature].
-	ErrBadSignature = moltrust.ErrBadSignature
-	// ErrReplayed means that the subject has used an action's nonce before.
-	ErrReplayed = errors.New("jws: the nonce has been used")
-)
+// ErrReplayed means that the subject has used an action's nonce before.
+var ErrReplayed = errors.New("jws: the nonce has been used")
 
 // A Rejection is a failed step. An error of a [Verifier] that is no Rejection
 // is a fault of its own, such as a state that is down, and also means no.

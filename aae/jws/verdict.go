@@ -136,11 +136,11 @@ func (v *Verifier) IssueVerdict(ctx context.Context, signer crypto.Signer, keyID
 
 func (a *Action) checkRecordable() error {
 	if a.Nonce == "" {
-		return fmt.Errorf("jws: %w: a verdict needs the action's nonce", ErrMalformed)
+		return fmt.Errorf("jws: %w: a verdict needs the action's nonce", moltrust.ErrMalformed)
 	}
 	for _, text := range []string{a.Nonce, a.Name, a.Currency, a.Domain, string(a.Value)} {
 		if len(text) > maxIDBytes || !utf8.ValidString(text) {
-			return fmt.Errorf("jws: %w: each member of an action is UTF-8 of at most %d bytes", ErrMalformed, maxIDBytes)
+			return fmt.Errorf("jws: %w: each member of an action is UTF-8 of at most %d bytes", moltrust.ErrMalformed, maxIDBytes)
 		}
 	}
 	return nil
@@ -190,24 +190,24 @@ func (v *Verdict) sign(signer crypto.Signer, keyID string) (*SignedVerdict, erro
 // caller to check.
 func VerifyVerdict(signed *SignedVerdict, key ed25519.PublicKey) (*Verdict, error) {
 	if err := edkey.Check(key); err != nil {
-		return nil, fmt.Errorf("jws: %w key: %w", ErrMalformed, err)
+		return nil, fmt.Errorf("jws: %w key: %w", moltrust.ErrMalformed, err)
 	}
 	if signed == nil {
-		return nil, fmt.Errorf("jws: %w: there is no verdict", ErrMalformed)
+		return nil, fmt.Errorf("jws: %w: there is no verdict", moltrust.ErrMalformed)
 	}
 	record, err := moltrust.Canonicalize(signed.Record)
 	if err != nil {
 		return nil, fmt.Errorf("jws: record: %w", err)
 	}
 	if signature, ok := decode(signed.Signature); !ok || !ed25519.Verify(key, append([]byte(verdictDomain), record...), signature) {
-		return nil, fmt.Errorf("jws: verdict: %w", ErrBadSignature)
+		return nil, fmt.Errorf("jws: verdict: %w", moltrust.ErrBadSignature)
 	}
 	v := new(Verdict)
 	if err := strictjson.Unmarshal(record, v); err != nil {
-		return nil, fmt.Errorf("jws: %w record: %w", ErrMalformed, err)
+		return nil, fmt.Errorf("jws: %w record: %w", moltrust.ErrMalformed, err)
 	}
 	if v.Verdict != Allow && v.Verdict != Deny {
-		return nil, fmt.Errorf("jws: %w record: the verdict is neither ALLOW nor DENY", ErrMalformed)
+		return nil, fmt.Errorf("jws: %w record: the verdict is neither ALLOW nor DENY", moltrust.ErrMalformed)
 	}
 	return v, nil
 }

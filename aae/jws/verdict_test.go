@@ -14,6 +14,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/molt-go/molt/aae/jws"
+	"github.com/molt-go/molt/moltrust"
 	"github.com/molt-go/molt/moltrust/did"
 )
 
@@ -47,11 +48,11 @@ func TestTheSignedRecord(t *testing.T) {
 	_, err := v.IssueVerdict(t.Context(), private, "key-1", p, a)
 	assert.ErrorIs(t, err, jws.ErrReplayed)
 	_, err = jws.VerifyVerdict(signed, w.agent.Public().(ed25519.PublicKey))
-	assert.ErrorIs(t, err, jws.ErrBadSignature)
+	assert.ErrorIs(t, err, moltrust.ErrBadSignature)
 	_, err = jws.VerifyVerdict(signed, nil)
-	assert.ErrorIs(t, err, jws.ErrMalformed)
+	assert.ErrorIs(t, err, moltrust.ErrMalformed)
 	_, err = jws.VerifyVerdict(nil, public)
-	assert.ErrorIs(t, err, jws.ErrMalformed)
+	assert.ErrorIs(t, err, moltrust.ErrMalformed)
 	for i := range signed.Record {
 		damaged := *signed
 		damaged.Record = bytes.Clone(signed.Record)
@@ -62,7 +63,7 @@ func TestTheSignedRecord(t *testing.T) {
 	for _, record := range []string{`{}`, `[]`} {
 		signature := ed25519.Sign(private, []byte("moltrust:aae-verdict:v1\x00"+record))
 		_, err := jws.VerifyVerdict(&jws.SignedVerdict{Record: []byte(record), Signature: base64.RawURLEncoding.EncodeToString(signature)}, public)
-		assert.ErrorIs(t, err, jws.ErrMalformed)
+		assert.ErrorIs(t, err, moltrust.ErrMalformed)
 	}
 }
 

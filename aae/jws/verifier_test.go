@@ -20,6 +20,7 @@ import (
 
 	"github.com/molt-go/molt/aae/jws"
 	"github.com/molt-go/molt/internal/netguard"
+	"github.com/molt-go/molt/moltrust"
 	"github.com/molt-go/molt/moltrust/did"
 	"github.com/molt-go/molt/moltrust/revocation"
 )
@@ -27,7 +28,7 @@ import (
 func TestAnIssuedEnvelopeReadsBack(t *testing.T) {
 	w := newWorld()
 	want := envelope(w.agent, func(e *jws.Envelope) {
-		e.ID, e.Issuer, e.Purpose, e.Scope, e.Principal, e.SingleUse = "urn:example:1", w.principal.DID(), "travel", "hotels", "did:example:corp", true
+		e.ID, e.Issuer, e.Purpose, e.Scope, e.ClaimedPrincipal, e.SingleUse = "urn:example:1", w.principal.DID(), "travel", "hotels", "did:example:corp", true
 		e.Constraints.Other = map[string]json.RawMessage{"note": []byte(`{"required":false}`)}
 	})
 	text, v := must(jws.Issue(w.principal, want)), w.verifier()
@@ -298,9 +299,9 @@ func TestSubjectBinding(t *testing.T) {
 	assert.Equal(t, failed, with(respond(w.agent, v, "one")))
 
 	_, err := jws.Respond(w.agent, must(v.Challenge("one")), "https://shop.example", noon)
-	assert.ErrorIs(t, err, jws.ErrMalformed, "a relayed challenge")
+	assert.ErrorIs(t, err, moltrust.ErrMalformed, "a relayed challenge")
 	_, err = v.Challenge("")
-	assert.ErrorIs(t, err, jws.ErrMalformed)
+	assert.ErrorIs(t, err, moltrust.ErrMalformed)
 	assert.NotContains(t, fmt.Sprintf("%+v", *v), "107 107")
 }
 
@@ -338,7 +339,7 @@ func TestGapsAreRefused(t *testing.T) {
 		func(e *jws.Envelope) { e.Constraints.Other = map[string]json.RawMessage{"rate_limit": []byte("{}")} },
 	} {
 		_, err := jws.Issue(w.principal, envelope(w.agent, edit))
-		assert.ErrorIs(t, err, jws.ErrMalformed)
+		assert.ErrorIs(t, err, moltrust.ErrMalformed)
 	}
 	_, err := jws.Issue(nil, envelope(w.agent))
 	assert.Error(t, err)

@@ -25,13 +25,9 @@ const (
 	maxPathBytes = 1024
 )
 
-var (
-	// ErrMalformed is an argument that cannot be checked. It is [moltrust.ErrMalformed].
-	ErrMalformed = moltrust.ErrMalformed
-	// ErrFull means that a limit of [Config] is reached. A monitor never makes
-	// room by forgetting, since that would let an agent flush its own history.
-	ErrFull = errors.New("sas: no room")
-)
+// ErrFull means that a limit of [Config] is reached. A monitor never makes
+// room by forgetting, since that would let an agent flush its own history.
+var ErrFull = errors.New("sas: no room")
 
 // A Verdict says what to do with an action.
 type Verdict string
@@ -141,13 +137,13 @@ func (m *Monitor) Check(agent, sessionID string, a Action) (Result, error) {
 func validate(agent, sessionID string, a Action) error {
 	switch {
 	case did.Check(agent) != nil:
-		return fmt.Errorf("sas: %w: the agent is not a DID", ErrMalformed)
+		return fmt.Errorf("sas: %w: the agent is not a DID", moltrust.ErrMalformed)
 	case a.Type == "" || a.Resource == "":
-		return fmt.Errorf("sas: %w: an action needs a type and a resource", ErrMalformed)
+		return fmt.Errorf("sas: %w: an action needs a type and a resource", moltrust.ErrMalformed)
 	case max(len(sessionID), len(a.Type), len(a.Scope)) > maxNameBytes:
-		return fmt.Errorf("sas: %w: a session id, type or scope is longer than %d bytes", ErrMalformed, maxNameBytes)
+		return fmt.Errorf("sas: %w: a session id, type or scope is longer than %d bytes", moltrust.ErrMalformed, maxNameBytes)
 	case len(a.Resource) > maxPathBytes:
-		return fmt.Errorf("sas: %w: the resource is longer than %d bytes", ErrMalformed, maxPathBytes)
+		return fmt.Errorf("sas: %w: the resource is longer than %d bytes", moltrust.ErrMalformed, maxPathBytes)
 	}
 	return nil
 }

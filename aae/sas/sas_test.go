@@ -12,6 +12,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/molt-go/molt/aae/sas"
+	"github.com/molt-go/molt/moltrust"
 )
 
 const agent = "did:example:agent"
@@ -139,7 +140,7 @@ func TestBadInput(t *testing.T) {
 	require.NoError(t, err)
 	for _, c := range [][4]string{{"", "s", "READ", "/a"}, {agent, "s", "", "/a"}, {agent, strings.Repeat("s", 129), "READ", "/a"}, {agent, "s", "READ", strings.Repeat("a", 1025)}} {
 		_, err := m.Check(c[0], c[1], sas.Action{Type: c[2], Resource: c[3]})
-		assert.ErrorIs(t, err, sas.ErrMalformed)
+		assert.ErrorIs(t, err, moltrust.ErrMalformed)
 	}
 }
 
