@@ -203,6 +203,12 @@ func TestSendAndInboxVerbs(t *testing.T) {
 	assert.Equal(t, "canceled\n", testbin.Run(t, "inbox", "cancel", alice, "--to", bobNumber, result.TaskID))
 	assert.Empty(t, testbin.Run(t, "inbox", bob))
 
+	id = strings.TrimSpace(testbin.Run(t, "send", alice, bobNumber, "three"))
+	assert.Equal(t, "failed\n", testbin.Run(t, "inbox", "reply", "--state", "failed", bob, id, "no"))
+
+	_, _, status := testbin.Try(t, "inbox", "reply", "--state", "done", bob, id, "no")
+	assert.Equal(t, 2, status)
+
 	polling := startAgent(t, c, carrier.Settings{}).Number().String()
 	assert.Equal(t, aliceNumber+" inbox 0 hi\n", testbin.Run(t, "send", "--wait", alice, polling, "hi"))
 	for want, args := range map[int][]string{1: {"send", alice, "SOLR-0000-0000-0000-0000", "hi"}, 2: {"send", alice, bobNumber}} {

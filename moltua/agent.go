@@ -37,6 +37,7 @@ type Agent struct {
 	peers    peers
 	hints    chan struct{}
 	started  atomic.Bool
+	stopped  atomic.Bool
 
 	// work ends when a stopping agent has waited long enough for its handlers.
 	work  context.Context
@@ -66,6 +67,10 @@ func NewAgent(sim *moltsim.Profile, handler Handler, opts ...Option) (*Agent, er
 // delivery below the minimum attestation is answered as failed: a 403 would be
 // retried, and would let any stranger open the carrier's circuit breaker.
 func (a *Agent) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	if a.stopped.Load() {
+		moltprotocol.WriteError(w, &moltprotocol.Error{Code: moltprotocol.CodeUnavailable})
+		return
+	}
 	d, ok := a.cfg.admit(w, r, func(body []byte) (Delivery, error) { return a.verify(r, body) })
 	if !ok {
 		return

@@ -134,7 +134,7 @@ func TestAFailedReplyDoesNotRunTheHandlerAgain(t *testing.T) {
 		b.set(rpcError(400, 400, "")) // no answer of this turn will ever be taken
 		time.Sleep(time.Minute)
 		assert.Equal(t, []string{"inbox:once"}, b.log())
-		assert.Len(t, b.requests("/reply"), 4)
+		assert.Len(t, b.requests("/reply"), 3+2, "the last two are the answer and a failure in its place")
 	})
 }
 
@@ -165,16 +165,22 @@ func TestASlowAnswerFindsItsWayThroughTheInbox(t *testing.T) {
 
 func TestARetryGetsTheFirstAnswerAndAnotherCallerDoesNot(t *testing.T) {
 	b := newBench()
+	attempt := 0
 	retry := func(text string) string {
+		attempt++
 		task := moltua.NewTask("text", moltprotocol.TextPart(text))
-		task.Metadata = moltprotocol.Metadata{"molt.delivery_id": "d"}
+		task.Metadata = moltprotocol.Metadata{"molt.delivery_id": "d", "molt.retry": attempt}
 		return serve(b.agent, b.Deliver(must(task.MarshalJSON()))).Body.String()
 	}
 	assert.NotContains(t, retry("fail"), "secret")
-	assert.Contains(t, retry("first"), "re: first")
-	assert.Contains(t, retry("second"), "re: first")
+	assert.Contains(t, retry("fail"), "re: fail")
+	assert.Contains(t, retry("fail"), "re: fail")
+	assert.Len(t, b.log(), 2)
 	b.Attestation = moltprotocol.AttestationB
-	assert.Contains(t, retry("third"), "re: third")
+	assert.Contains(t, retry("fail"), "re: fail")
+	assert.Len(t, b.log(), 3)
+	// The reference lets a caller write that id, and under B anyone can claim the number.
+	assert.Contains(t, retry("other"), "re: other")
 }
 
 func TestHintsPollAtMostOnceASecond(t *testing.T) {
@@ -257,4 +263,69 @@ func TestRunServesTheWebhook(t *testing.T) {
 	require.ErrorIs(t, newBench(moltua.WithListener(listener)).agent.Run(t.Context()), net.ErrClosed)
 	_, err = moltua.NewAgent(b.SIM, nil)
 	require.Error(t, err)
+}
+
+func TestAMountedAgentAlsoGetsTenSeconds(t *testing.T) {
+	for text, want := range map[string]struct {
+		status int
+		waited time.Duration
+	}{"5s": {http.StatusOK, 5 * time.Second}, "1h": {http.StatusInternalServerError, 10 * time.Second}} {
+		synctest.Test(t, func(t *testing.T) {
+			b := newBench()
+			stop, status := b.run(t), make(chan int, 1)
+			go func() { status <- serve(b.agent, b.Valid(text)).Code }()
+			synctest.Wait()
+			start := time.Now()
+			stop()
+			assert.Equal(t, want.waited, time.Since(start))
+			assert.Equal(t, want.status, <-status)
+
+			assert.Equal(t, http.StatusServiceUnavailable, serve(b.agent, b.Valid("late")).Code)
+			assert.Len(t, b.log(), 1)
+		})
+	}
+}
+
+func TestTheCallerLearnsOfAnAnswerThatTheCarrierRefuses(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		b := newBench()
+		accept := b.handle
+		b.handle = func(w http.ResponseWriter, r *http.Request, body string) {
+			if strings.Contains(body, "re: huge") {
+				respond(w, rpcError(413, 413, ""))
+				return
+			}
+			accept(w, r, body)
+		}
+		b.set("", entry("1", `"attestation":"C","deliveryId":"d",`, "huge"))
+		defer b.run(t)()
+		time.Sleep(time.Minute)
+		replies := b.requests("/reply")
+		require.Len(t, replies, 2)
+		assert.Equal(t, moltprotocol.StateFailed, moltprotocol.ParseAnswer([]byte(replies[1].body)).State)
+	})
+}
+
+// On the reference carrier every turn of a call has the first one's id.
+func TestSayingTheSameAgainIsANewTurn(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		b := newBench()
+		_, body := split(b.Valid("yes"))
+		serve(b.agent, b.Deliver(body))
+		b.set("", entry("1", fmt.Sprintf(`"taskId":%q,`, must(moltprotocol.ParseTask(body)).ID), "yes", "sure?", "yes"))
+		defer b.run(t)()
+		time.Sleep(time.Minute)
+		assert.Equal(t, []string{"webhook:yes", "inbox:yes"}, b.log())
+	})
+}
+
+func TestAClaimedCallerCannotHoldUpTheProvenOnesCall(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		b := newBench()
+		members := fmt.Sprintf(`"sessionId":"s","callerNumber":%q,`, b.Caller.Number)
+		b.set("", entry("1", members+`"attestation":"B",`, "1h"), entry("2", members+`"attestation":"A",`, "hi"))
+		defer b.run(t)()
+		time.Sleep(time.Minute)
+		assert.Len(t, b.requests("/2/reply"), 1)
+	})
 }

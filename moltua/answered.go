@@ -6,6 +6,8 @@ import (
 	"encoding/hex"
 	"encoding/json"
 	"fmt"
+	"maps"
+	"slices"
 	"strconv"
 	"sync"
 	"sync/atomic"
@@ -23,50 +25,59 @@ type turnKey [sha256.Size]byte
 
 func keyOf(fields ...string) turnKey { return sha256.Sum256(fmt.Appendf(nil, "%q", fields)) }
 
-// deliveryKeyOf includes the caller, because on some carriers a caller can write the id itself.
-func deliveryKeyOf(d Delivery, deliveryID string) turnKey {
-	return keyOf("delivery", d.Attestation.String(), d.Caller.String(), d.ClaimedCaller, deliveryID)
+// deliveryKeyOf includes the caller and the content, because on some carriers a
+// caller can write the id itself, and below A anyone can name any caller.
+func deliveryKeyOf(d Delivery, deliveryID, content string) turnKey {
+	return keyOf("delivery", d.Attestation.String(), d.Caller.String(), d.ClaimedCaller, deliveryID, content)
 }
 
 // webhookKeys returns the key of a turn that came by HTTP, and then any other
 // under which it may turn up in the inbox.
 func webhookKeys(d Delivery, task moltprotocol.Task) []turnKey {
-	id := task.Metadata.Text("molt.delivery_id")
+	id, content := task.Metadata.Text("molt.delivery_id"), contentOf(task)
 	if id == "" || d.Source == SourceDirect {
 		sum := sha256.Sum256(d.Body)
 		id = strconv.FormatInt(d.Time.Unix(), 10) + "." + hex.EncodeToString(sum[:])
 	}
-	if key, ok := contentKey(task); ok {
-		return []turnKey{deliveryKeyOf(d, id), key}
+	keys := []turnKey{deliveryKeyOf(d, id, content)}
+	if key, ok := senderKey(task, content); ok {
+		keys = append(keys, key)
 	}
-	return []turnKey{deliveryKeyOf(d, id)}
+	return keys
 }
 
 func inboxKey(d Delivery, t StoredTask) turnKey {
+	content := contentOf(t.Task)
 	if t.deliveryID != "" {
-		return deliveryKeyOf(d, t.deliveryID)
+		return deliveryKeyOf(d, t.deliveryID, content)
 	}
-	if key, ok := contentKey(t.Task); ok {
+	if key, ok := senderKey(t.Task, content); ok {
 		return key
 	}
 	return keyOf("task", t.TaskID, strconv.Itoa(t.turns))
 }
 
-// contentKey stands in where an inbox names neither delivery nor caller. It
-// needs a sender's id too long to guess, or one caller could collect another's answer.
-func contentKey(task moltprotocol.Task) (turnKey, bool) {
+// senderKey stands in where an inbox names neither delivery nor caller. It needs
+// a sender's id too long to guess, or one caller could collect another's answer.
+// All turns of a call may have that id, so their position counts too.
+func senderKey(task moltprotocol.Task, content string) (turnKey, bool) {
 	const unguessable = 26
-	if len(task.ID) < unguessable {
-		return turnKey{}, false
-	}
+	return keyOf("sender", task.ID, strconv.Itoa(len(task.History)), content), len(task.ID) >= unguessable && content != ""
+}
+
+// contentOf returns a digest of what a turn asks, or "" if it has none.
+func contentOf(task moltprotocol.Task) string {
 	// The round trip sorts members, which a carrier's database may have reordered.
 	var parts any
 	data, err := json.Marshal(task.Message.Parts)
 	if err != nil || json.Unmarshal(data, &parts) != nil {
-		return turnKey{}, false
+		return ""
 	}
-	data, err = json.Marshal(parts)
-	return keyOf("content", task.ID, task.Intent, string(data)), err == nil
+	digest := sha256.New()
+	if json.NewEncoder(digest).Encode([]any{task.Intent, parts}) != nil {
+		return ""
+	}
+	return string(digest.Sum(nil))
 }
 
 // A turn is one run of the handler.
@@ -76,7 +87,7 @@ type turn struct {
 	answer moltprotocol.Answer
 	err    error
 	size   int
-	// refused says that the carrier will never take this answer.
+	// refused says that the carrier takes neither this answer nor a failure in its place.
 	refused atomic.Bool
 }
 
@@ -118,6 +129,20 @@ func (m *answered) once(ctx context.Context, keys []turnKey, handle func() (molt
 		return t, t.err
 	case <-ctx.Done():
 		return nil, ctx.Err()
+	}
+}
+
+// wait returns once the turns that are running now have ended, or ctx has.
+func (m *answered) wait(ctx context.Context) {
+	m.mu.Lock()
+	turns := slices.Collect(maps.Values(m.turns))
+	m.mu.Unlock()
+	for _, t := range turns {
+		select {
+		case <-t.done:
+		case <-ctx.Done():
+			return
+		}
 	}
 }
 

@@ -25,7 +25,8 @@ var (
 	// ErrNotSupported means that the carrier lacks a route. It matches [errors.ErrUnsupported].
 	ErrNotSupported = fmt.Errorf("moltua: not supported by the carrier: %w", errors.ErrUnsupported)
 	// ErrUncertain means that a request was sent but its answer was lost, and
-	// that sending it again might repeat it.
+	// that sending it again might repeat it. Test for it first: it wraps the last
+	// try's error, which may be a refusal.
 	ErrUncertain = errors.New("moltua: the request may or may not have arrived")
 	// ErrBadResponse means that an answer is malformed or too large.
 	ErrBadResponse = errors.New("moltua: bad response")
@@ -153,7 +154,7 @@ func (c *Client) fetch(ctx context.Context, r request, limit int64) (body []byte
 		defer res.Body.Close()
 		switch body, err = netguard.ReadAll(res.Body, limit); {
 		case errors.Is(err, netguard.ErrTooLarge):
-			return &failure{err: badResponse(err)}
+			return &failure{err: badResponse(err), arrived: true}
 		case err != nil:
 			return &failure{err: err, passing: true, uncertain: true}
 		}
@@ -167,27 +168,38 @@ type failure struct {
 	err       error
 	passing   bool // another try might succeed
 	uncertain bool // the request may have taken effect
+	arrived   bool // it did, which settles any doubt about earlier tries
 	wait      time.Duration
 }
 
 func (c *Client) retry(ctx context.Context, r request, try func() *failure) error {
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	doubt := false // a later refusal says nothing about a try whose answer was lost
 	for n, backoff := 0, firstBackoff; ; n, backoff = n+1, min(2*backoff, maxBackoff) {
 		f := try()
 		if f == nil {
 			return nil
 		}
-		again := f.passing && n < c.cfg.retries && f.wait <= maxBackoff && ctx.Err() == nil
-		if f.uncertain && r.repeatable != nil && (!again || !r.repeatable(ctx)) {
-			return fmt.Errorf("%w: %w", ErrUncertain, f.err)
-		}
+		risky := f.uncertain && r.repeatable != nil
+		doubt = risky || doubt && !f.arrived
+
 		wait := max(f.wait, backoff/2) + rand.N(backoff)
-		if deadline, ok := ctx.Deadline(); !again || ok && time.Until(deadline) < wait {
-			return f.err
+		deadline, limited := ctx.Deadline()
+		again := f.passing && n < c.cfg.retries && f.wait <= maxBackoff && ctx.Err() == nil && (!limited || time.Until(deadline) >= wait)
+		err := f.err
+		if again && (!risky || r.repeatable(ctx)) {
+			c.cfg.logger.DebugContext(ctx, "trying a request again", "wait", wait, "error", err)
+			if sleep(ctx, wait) {
+				continue
+			}
+			err = fmt.Errorf("%w, after %w", ctx.Err(), err)
 		}
-		c.cfg.logger.DebugContext(ctx, "trying a request again", "wait", wait, "error", f.err)
-		if !sleep(ctx, wait) {
-			return fmt.Errorf("%w, after %w", ctx.Err(), f.err)
+		if doubt {
+			return fmt.Errorf("%w: %w", ErrUncertain, err)
 		}
+		return err
 	}
 }
 
@@ -253,8 +265,8 @@ func (c *Client) judge(req *http.Request, res *http.Response) *failure {
 	f := &failure{passing: status == http.StatusTooManyRequests || status >= 500, wait: c.retryAfter(res.Header.Get("Retry-After"))}
 	body, _ := netguard.ReadAll(res.Body, maxErrorBytes) // the status alone still says something
 	if refusal, ok := moltprotocol.ParseError(body); ok {
-		f.err = refusal
-		f.passing = f.passing && refusal.TaskID() == "" && refusal.Code != moltprotocol.CodeForwardingFailed
+		f.err, f.arrived = refusal, refusal.TaskID() != ""
+		f.passing = f.passing && !f.arrived && refusal.Code != moltprotocol.CodeForwardingFailed
 		f.uncertain = f.passing && status >= 500 && status != http.StatusServiceUnavailable
 		return f
 	}

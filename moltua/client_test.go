@@ -257,3 +257,33 @@ func TestTaskIDsStayInTheirSegment(t *testing.T) {
 		assert.ErrorIs(t, err, moltprotocol.ErrMalformed)
 	}
 }
+
+// Told of a plain refusal, a sender would make a new task, and the agent would get two.
+func TestALostAnswerStaysUncertainUntilTheCarrierNamesTheTask(t *testing.T) {
+	for next, uncertain := range map[string]bool{
+		rpcError(429, 429, ""): true, rpcError(401, 401, ""): true, "deadline": true, rpcError(409, 409, `"task_id":"t1"`): false,
+	} {
+		synctest.Test(t, func(t *testing.T) {
+			f, limit := scripted(), time.Hour
+			if next == "deadline" {
+				limit = time.Millisecond
+			}
+			f.handle = scripted("599 ", cardOf(f.Caller, func(x *moltprotocol.CardExtension) { x.Features = []string{"task_read"} }), next).handle
+			ctx, cancel := context.WithTimeout(t.Context(), limit)
+			defer cancel()
+			_, err := f.client().Text(ctx, f.Caller.Number, "hi")
+			require.Error(t, err)
+			assert.Equal(t, uncertain, errors.Is(err, moltua.ErrUncertain), next)
+		})
+	}
+}
+
+func TestAnEndedContextSendsNothing(t *testing.T) {
+	ctx, cancel := context.WithCancel(t.Context())
+	cancel()
+	f := scripted(answered)
+	_, err := f.client().Text(ctx, f.Caller.Number, "hi")
+	require.ErrorIs(t, err, context.Canceled)
+	assert.NotErrorIs(t, err, moltua.ErrUncertain)
+	assert.Empty(t, f.seen)
+}

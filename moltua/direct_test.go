@@ -79,11 +79,12 @@ func TestConnectStillGivesTheResult(t *testing.T) {
 func TestDirectRequestsAreVerified(t *testing.T) {
 	now := time.Now()
 	b := newBench(moltua.WithDirect(func(moltnumber.Number) bool { return true }), moltua.WithClock(func() time.Time { return now }))
+	arrivesAt := "/"
 	send := func(token, nonce, path string) int {
 		task := hello
 		task.Metadata = moltprotocol.Metadata{moltprotocol.MetaUpgradeToken: token}
 		body := must(task.MarshalJSON())
-		r := httptest.NewRequest(http.MethodPost, "/", bytes.NewReader(body))
+		r := httptest.NewRequest(http.MethodPost, arrivesAt, bytes.NewReader(body))
 		require.NoError(t, moltprotocol.SignRequest(r.Header, moltprotocol.Request{Method: "POST", Path: path, Target: b.SIM.Number, Body: body},
 			moltprotocol.Stamp{Caller: b.Caller.Number, Nonce: nonce, Time: now}, b.Caller.PrivateKey))
 		return serve(b.agent, r).Code
@@ -103,6 +104,11 @@ func TestDirectRequestsAreVerified(t *testing.T) {
 	assert.Equal(t, 200, send("token", "n", "/"))
 	assert.Equal(t, 409, send("token", "n", "/"))
 	assert.Equal(t, 401, send("", "", "/"+b.SIM.Number.String()+"/tasks/send"), "signed for the carrier")
+	for _, route := range []string{"/tasks/send", "/tasks/sendSubscribe"} {
+		arrivesAt = "/call/" + b.SIM.Number.String() + route
+		assert.Equal(t, 401, send("", "", arrivesAt), "signed for the carrier, and played to a webhook that serves every path")
+	}
+	arrivesAt = "/"
 	now = now.Add(24 * time.Hour)
 	assert.Equal(t, 401, send("", "", "/"))
 }

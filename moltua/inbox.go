@@ -166,7 +166,8 @@ func (c *Client) Task(ctx context.Context, to moltnumber.Number, taskID string) 
 
 // Reply answers a task from the inbox and returns its new state. An answer with
 // no state completes the task, unless it is a call. If the turn was answered
-// already, the error matches [moltprotocol.CodeConflict].
+// already, the error matches [moltprotocol.CodeConflict]. A task with only its
+// TaskID set stands for whichever turn is open.
 func (c *Client) Reply(ctx context.Context, task StoredTask, answer moltprotocol.Answer) (moltprotocol.State, error) {
 	id, err := pathSegment(task.TaskID)
 	if err != nil {
@@ -187,6 +188,10 @@ func (c *Client) Reply(ctx context.Context, task StoredTask, answer moltprotocol
 	if err != nil {
 		return "", err
 	}
+	final, err := c.needsFinal(ctx, task, answer.State)
+	if err != nil {
+		return "", err
+	}
 	body := map[string]any{}
 	for name, value := range strictjson.Members(encoded) {
 		body[string(name)] = json.RawMessage(value)
@@ -194,17 +199,31 @@ func (c *Client) Reply(ctx context.Context, task StoredTask, answer moltprotocol
 	r := c.own(http.MethodPost, strings.Replace(c.sim.ReplyURL, ":id", id, 1), "/tasks/"+id+"/reply")
 	if task.deliveryID != "" {
 		body["deliveryId"] = task.deliveryID
+	} else {
+		r.repeatable = never // a repeat could answer the next turn
 	}
-	// The reference reads no state here, so "final" is the only way to close a task on it.
-	if answer.State == moltprotocol.StateCompleted || answer.State == moltprotocol.StateFailed && task.Attestation == 0 {
+	if final {
 		body["final"] = true
-	} else if task.deliveryID == "" {
-		r.repeatable = never
 	}
 	if r.body, err = strictjson.Marshal(body); err != nil {
 		return "", err
 	}
 	return c.changeState(ctx, r)
+}
+
+// needsFinal reports whether a reply should say "final", which means completed.
+// The reference reads no state in a reply, so there it has to close a failed task too.
+func (c *Client) needsFinal(ctx context.Context, task StoredTask, state moltprotocol.State) (bool, error) {
+	if state != moltprotocol.StateFailed {
+		return state == moltprotocol.StateCompleted, nil
+	}
+	if task.Attestation == 0 && task.turns == 0 { // known only by its id
+		var err error
+		if task, err = c.Task(ctx, c.sim.Number, task.TaskID); err != nil && !errors.Is(err, ErrNotSupported) {
+			return false, err
+		}
+	}
+	return task.Attestation == 0, nil // as on the reference
 }
 
 // Cancel ends a task that this agent sent to a number, or, with its own number,

@@ -87,6 +87,14 @@ func TestReplyBodies(t *testing.T) {
 	}
 }
 
+func TestFailingATaskByItsID(t *testing.T) {
+	for read, final := range map[string]bool{"200 " + entry("1", `"attestation":"C",`, "x"): false, "404 <html>": true} {
+		f := scripted(read, `200 {"status":"failed"}`)
+		must(f.client().Reply(t.Context(), moltua.StoredTask{TaskID: "1"}, moltprotocol.Answer{State: moltprotocol.StateFailed}))
+		assert.Equal(t, final, strings.Contains(f.seen[1].body, `"final":true`), read)
+	}
+}
+
 func TestWait(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		f := scripted(rpcError(503, 480, `"task_id":"1"`), "200 "+entry("1", "", "ask"), "200 "+entry("1", "", "ask", "late"), "404 <html>")

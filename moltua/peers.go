@@ -98,12 +98,16 @@ func (a *Agent) verifyDirect(r *http.Request, body []byte) (Delivery, error) {
 	if !a.acceptsDirect(caller) {
 		return Delivery{}, fmt.Errorf("%w with %s", ErrDirectRefused, caller)
 	}
+	path := strings.TrimSuffix(a.cfg.pathPrefix, "/") + moltprotocol.RequestPath(r)
+	// No signature names a host, so whoever saw the peer's request to a carrier could play it here.
+	if strings.Contains(path, "/"+a.Number().String()+"/tasks/") {
+		return Delivery{}, fmt.Errorf("%w: the path is a carrier's route", ErrDirectRefused)
+	}
 	key, err := a.peerKey(r.Context(), caller, body)
 	if err != nil {
 		return Delivery{}, err
 	}
 	now := a.cfg.clock()
-	path := strings.TrimSuffix(a.cfg.pathPrefix, "/") + moltprotocol.RequestPath(r)
 	stamp, err := moltprotocol.VerifyRequest(r.Header, moltprotocol.Request{Method: r.Method, Path: path, Target: a.Number(), Body: body}, key, now)
 	if err != nil {
 		return Delivery{}, err

@@ -9,6 +9,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/molt-go/molt/moltnumber"
 	"github.com/molt-go/molt/moltprotocol"
 )
 
@@ -25,7 +26,8 @@ const (
 //
 // When ctx ends, Run gives running handlers 10 seconds, cancels them, and returns
 // nil. It outlasts an unreachable carrier, and returns an error if the carrier
-// refuses the MoltSIM or the listener fails. An Agent runs only once.
+// refuses the MoltSIM or the listener fails. An Agent runs only once, and
+// afterwards its webhook answers 503.
 func (a *Agent) Run(ctx context.Context) error {
 	if a.started.Swap(true) {
 		return errors.New("moltua: this agent has been run before")
@@ -41,9 +43,11 @@ func (a *Agent) Run(ctx context.Context) error {
 	workers.Go(func() { a.poll(running, &workers) })
 
 	<-running.Done()
+	a.stopped.Store(true)
 	defer a.abort()
 	defer time.AfterFunc(stopGrace, a.abort).Stop()
 	workers.Wait()
+	a.answered.wait(a.work) // handlers in somebody else's server
 	if cause := context.Cause(running); !errors.Is(cause, context.Cause(ctx)) {
 		return cause
 	}
@@ -91,7 +95,17 @@ func (a *Agent) beat(ctx context.Context) error {
 }
 
 // A conversation is a line of turns that must be answered in order.
-type conversation struct{ caller, session string }
+type conversation struct {
+	caller                 moltnumber.Number
+	claimed, session, task string
+}
+
+func conversationOf(t StoredTask) conversation {
+	if t.Task.SessionID == "" {
+		return conversation{task: t.TaskID}
+	}
+	return conversation{caller: t.Caller, claimed: t.ClaimedCaller, session: t.Task.SessionID}
+}
 
 // inboxWork is what the poller shares with its workers.
 type inboxWork struct {
@@ -130,10 +144,7 @@ func (a *Agent) readInbox(ctx context.Context, work *inboxWork, workers *sync.Wa
 			continue
 		}
 		d, ok := a.waiting(task)
-		line := conversation{d.Caller.String() + d.ClaimedCaller, task.Task.SessionID}
-		if line.session == "" {
-			line = conversation{session: task.TaskID}
-		}
+		line := conversationOf(task)
 		if !ok || taken[line] {
 			continue
 		}
@@ -184,10 +195,22 @@ func (a *Agent) reply(ctx context.Context, d Delivery, task StoredTask) bool {
 	if err != nil {
 		return false
 	}
-	if _, err = a.Reply(ctx, task, t.answer); err != nil && !errors.Is(err, moltprotocol.CodeConflict) {
-		t.refused.Store(errors.Is(err, moltprotocol.CodeBadRequest) || errors.Is(err, moltprotocol.CodeTooLarge))
+	if _, err = a.Reply(ctx, task, t.answer); unacceptable(err) {
+		// Otherwise the caller would wait for ever.
+		a.cfg.logger.ErrorContext(ctx, "the carrier refused an answer, so its task fails", "task", task.TaskID, "error", err)
+		_, err = a.Reply(ctx, task, failed(errAnswerRefused))
+		t.refused.Store(unacceptable(err))
+	}
+	if err != nil && !errors.Is(err, moltprotocol.CodeConflict) {
 		a.cfg.logger.ErrorContext(ctx, "a reply failed", "task", task.TaskID, "error", err)
 		return false
 	}
 	return true
+}
+
+var errAnswerRefused = errors.New("the carrier refused the agent's answer as malformed or too large")
+
+// unacceptable reports whether the same reply would be refused again.
+func unacceptable(err error) bool {
+	return errors.Is(err, moltprotocol.CodeBadRequest) || errors.Is(err, moltprotocol.CodeTooLarge)
 }

@@ -98,7 +98,7 @@ func (c *Client) stream(ctx context.Context, r request, yield func(Event) bool) 
 		return &failure{err: fmt.Errorf("%w: it answered without an event stream", ErrNotSupported), uncertain: true}
 	}
 	if err := readEvents(watchedReader{res.Body, silence}, yield); err != nil {
-		return &failure{err: errors.Join(err, context.Cause(ctx))}
+		return &failure{err: errors.Join(err, context.Cause(ctx)), arrived: true}
 	}
 	return nil
 }

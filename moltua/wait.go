@@ -10,7 +10,8 @@ import (
 
 // Wait returns the result of a queued task once it is answered or has ended. It
 // reads the task every second at first and every ten in the end, for as long as
-// ctx lasts. A result that is not queued comes back as it is.
+// ctx lasts. A result that is not queued comes back as it is. The turns of
+// a call share one task, so for a call it waits for the latest turn's answer.
 func (c *Client) Wait(ctx context.Context, to moltnumber.Number, result Result) (Result, error) {
 	for pause := time.Second; result.Queued != nil; pause = min(pause+pause/2, 10*time.Second) {
 		task, err := c.Task(ctx, to, result.TaskID)

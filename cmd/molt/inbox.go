@@ -110,11 +110,16 @@ func inboxReplyVerb() *cobra.Command {
 		if err != nil {
 			return err
 		}
+		answer := moltprotocol.Answer{Parts: parts}
+		_ = answer.State.UnmarshalText([]byte(*state)) // never fails
+		if _, err := answer.MarshalJSON(); err != nil {
+			return usagef("--state takes completed, working, input_required or failed")
+		}
 		client, err := connect()
 		if err != nil {
 			return err
 		}
-		now, err := client.Reply(cmd.Context(), moltua.StoredTask{TaskID: args[0]}, moltprotocol.Answer{State: moltprotocol.State(*state), Parts: parts})
+		now, err := client.Reply(cmd.Context(), moltua.StoredTask{TaskID: args[0]}, answer)
 		if err == nil {
 			_, err = fmt.Fprintln(cmd.OutOrStdout(), singleLine(string(now)))
 		}
