@@ -103,6 +103,15 @@ func TestVectors(t *testing.T) {
 	}
 }
 
+func TestAMistypedNationIsNotAnUnlistedOne(t *testing.T) {
+	for _, code := range []string{"acme", "ACME ", ""} {
+		trust, chain := orgChain()
+		trust.Nations[0].Code, trust.UnlistedNationsOpen, chain.Delegations = code, true, nil
+		_, err := trust.Verify(chain, now)
+		assert.ErrorIs(t, err, certchain.ErrMalformed, code)
+	}
+}
+
 func TestSeveralRootsAndCarriers(t *testing.T) {
 	trust, chain := orgChain()
 	stranger := moltprotocol.GenerateKey().PublicKey()

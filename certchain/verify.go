@@ -25,6 +25,7 @@ type Trust struct {
 	// Roots may certify carriers. Several may share an Issuer, as during a change of key.
 	Roots []Root
 	// Nations gives each nation's type and key. A document under test never does.
+	// A code that is not four capital letters refuses every chain.
 	Nations []Nation
 	// UnlistedNationsOpen treats a nation that is not in Nations as open.
 	// Otherwise its chains are refused.
@@ -85,6 +86,10 @@ func (t Trust) delegated(c Chain, now time.Time) (time.Time, error) {
 	var owners []Nation
 	listed := false
 	for _, n := range t.Nations {
+		// Skipping it could leave a closed nation unlisted, and so open.
+		if err := moltnumber.CheckNation(n.Code); err != nil {
+			return time.Time{}, malformed(LinkDelegation, member("the verifier's list of nations", err))
+		}
 		if n.Code == code {
 			listed = true
 			if n.Type != moltprotocol.NationOpen {

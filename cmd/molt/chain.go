@@ -89,6 +89,7 @@ func readTrust(rootFiles, nations []string) (trust certchain.Trust, err error) {
 }
 
 func readChain(cmd *cobra.Command, files []string) (chain certchain.Chain, err error) {
+	var agent moltnumber.Number
 	for _, path := range files {
 		data, err := readFile(cmd, path, 4<<20)
 		if err != nil {
@@ -97,6 +98,12 @@ func readChain(cmd *cobra.Command, files []string) (chain certchain.Chain, err e
 		links, err := chainLinks(data)
 		if err != nil {
 			return chain, fmt.Errorf("%s: %w", path, err)
+		}
+		if number := links.Registration.Number; !number.IsZero() {
+			if !agent.IsZero() && number != agent {
+				return chain, fmt.Errorf("%s: it is about %s, not %s; verify one agent at a time", path, number, agent)
+			}
+			agent = number
 		}
 		if links.Registration.Signature != nil {
 			if chain.Registration.Signature != nil {
@@ -131,6 +138,7 @@ func chainLinks(data []byte) (c certchain.Chain, err error) {
 		if err != nil {
 			return c, err
 		}
+		c.Registration.Number = sim.Number // whom the file is about, even if another holds the certificate
 		if sim.Registration != nil {
 			c.Registration = *sim.Registration
 		}
