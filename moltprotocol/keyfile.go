@@ -58,10 +58,6 @@ func LoadPublicKey(path string) (PublicKey, error) {
 }
 
 func loadKey[K any](path string, parse func([]byte) (K, error)) (key K, err error) {
-	if strings.Contains(path, "MC4CAQAw") || strings.Contains(path, "PRIVATE KEY-----") {
-		// The error for a missing file would repeat the secret.
-		return key, errors.New("moltprotocol: a private key was given in place of a file name")
-	}
 	data, err := textfile.Read(path, maxKeyFileBytes)
 	if err != nil {
 		return key, err

@@ -5,7 +5,6 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"strings"
 	"time"
 
 	"github.com/molt-go/molt/certchain"
@@ -45,10 +44,6 @@ type profileJSON struct {
 
 // Load is [Parse] for a file.
 func Load(path string) (*Profile, error) {
-	if strings.Contains(path, `"private_key"`) {
-		// The error for a missing file would repeat the secret.
-		return nil, errors.New("moltsim: Load takes a file name; give a MoltSIM's content to Parse")
-	}
 	data, err := textfile.Read(path, maxFileBytes)
 	if err != nil {
 		return nil, fmt.Errorf("moltsim: %w", err)

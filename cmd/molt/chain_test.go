@@ -92,6 +92,26 @@ func TestIssueAndVerifyAChain(t *testing.T) {
 		assert.NotContains(t, got.stdout+got.stderr, sim.PrivateKey.Reveal()[24:40])
 		assert.NotContains(t, got.stdout, "\x1b")
 	}
+
+	// A forgotten pair of quotes or a $(cat ...) must not put the key into a log.
+	content, err := sim.Reveal()
+	require.NoError(t, err)
+	for _, args := range [][]string{
+		{"sim", "inspect"}, {"key", "public"}, {"chain", "verify", "--published-root"}, {"chain", "verify", "agent.json", "--root"},
+		{"delivery", "verify", "--sim", "sim.json"},
+	} {
+		got := molt(t, append(args, string(content))...)
+		assert.Contains(t, got.stderr, "in place of a file name")
+		assert.NotContains(t, got.stderr, sim.PrivateKey.Reveal()[24:40])
+	}
+
+	sim.Registration = nil
+	require.NoError(t, sim.Save("bare.json"))
+	for _, files := range []string{"bare.json agent.json", "agent.json bare.json"} {
+		got := words(t, "chain verify --root root.json --unlisted-nations-open "+files)
+		assert.Equal(t, 1, got.status, "another agent's registration does not verify this MoltSIM")
+		assert.Contains(t, got.stderr, "one agent at a time")
+	}
 }
 
 func TestVerifyARecordedCard(t *testing.T) {

@@ -149,6 +149,9 @@ func parseSavedDelivery(data []byte) (http.Header, []byte, error) {
 		}
 		offset, blank = offset+len(raw), line == ""
 	}
+	if len(header) == 0 {
+		return nil, nil, errors.New("it holds no headers")
+	}
 	return header, nil, nil
 }
 

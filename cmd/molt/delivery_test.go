@@ -61,6 +61,7 @@ func TestVerifySavedDeliveries(t *testing.T) {
 		"another carrier":       verify(strings.Replace(asHTTP, "carrier.test", "other.test", 1)),
 		"unsigned retry":        verify("X-Molt-Retry: 1\n\n" + body),
 		"line 2 is no header":   verify("A: b\n" + body),
+		"holds no headers":      verify("\n"),
 		"goes in --body":        verify(body),
 		"exact text":            verify(`{"headers":{},"body":{}}`),
 		"in chunks":             verify("Transfer-Encoding: chunked\n" + head + "\n1f\n" + body),

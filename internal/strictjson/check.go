@@ -67,7 +67,11 @@ func (s *scanner) fail(what string) *Error {
 	if s.pos >= len(s.data) {
 		return &Error{Reason: "unexpected end of JSON"}
 	}
-	return &Error{Reason: fmt.Sprintf("%s at byte %d", what, s.pos)}
+	reason := fmt.Sprintf("%s at byte %d", what, s.pos)
+	if breaks := bytes.Count(s.data[:s.pos], []byte("\n")); breaks > 0 {
+		reason += fmt.Sprintf(", on line %d", breaks+1) // for a file that someone edits
+	}
+	return &Error{Reason: reason}
 }
 
 // peek returns the next byte, or 0, which no rule accepts, at the end.

@@ -47,6 +47,7 @@ func TestCheck(t *testing.T) {
 		`"\x"`:                  "bad escape",
 		`"\u+123"`:              "bad escape",
 		"\"\n\"":                "control character",
+		"[\n1,\n]":              "at byte 5, on line 3",
 		`{} {}`:                 "text after the JSON value at byte 3",
 		"\xef\xbb\xbf{}":        "expected a value",
 		nested(65):              "more than 64 levels",

@@ -10,12 +10,17 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"strings"
 	"unicode/utf16"
 	"unicode/utf8"
 )
 
 // Read returns the named file as UTF-8, if it has at most limit bytes.
 func Read(path string, limit int64) ([]byte, error) {
+	// The error for a missing file would repeat the secret. MC4CAQAw begins an Ed25519 key in PKCS #8.
+	if strings.Contains(path, "MC4CAQAw") || strings.Contains(path, "PRIVATE KEY-----") || strings.Contains(path, `"private_key"`) {
+		return nil, errors.New("a private key or a MoltSIM was given in place of a file name")
+	}
 	f, err := os.Open(path)
 	if err != nil {
 		return nil, err

@@ -78,6 +78,14 @@ func TestCreateAndRead(t *testing.T) {
 	}
 }
 
+func TestASecretIsNoFileName(t *testing.T) {
+	for _, secret := range []string{"MC4CAQAwsecret", "-----BEGIN PRIVATE KEY-----\nsecret", `{"private_key":"secret"}`} {
+		_, err := textfile.Read(secret, 6)
+		require.ErrorContains(t, err, "in place of a file name")
+		assert.NotContains(t, err.Error(), "secret")
+	}
+}
+
 func FuzzDecode(f *testing.F) {
 	f.Add([]byte(encode("\ufeff{🦞}", binary.BigEndian)))
 	f.Fuzz(func(t *testing.T, data []byte) {
