@@ -214,23 +214,18 @@ func (c *Carrier) Agents(ctx context.Context) iter.Seq2[Agent, error] {
 			yield(Agent{}, errNotMade)
 			return
 		}
-		for after, more := "", true; more; {
-			page, err := c.store.ListAgents(ctx, after, 256)
+		for stored, err := range allAgents(ctx, c.store) {
+			var a *agent
+			if err == nil {
+				a, err = decodeAgent(stored)
+			}
 			if err != nil {
 				yield(Agent{}, err)
 				return
 			}
-			for _, stored := range page {
-				a, err := decodeAgent(stored)
-				if err != nil {
-					yield(Agent{}, err)
-					return
-				}
-				if after = a.Number; !yield(a.export(c.now()), nil) {
-					return
-				}
+			if !yield(a.export(c.now()), nil) {
+				return
 			}
-			more = len(page) > 0
 		}
 	}
 }

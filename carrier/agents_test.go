@@ -199,3 +199,24 @@ func TestReissueAndRetire(t *testing.T) {
 		assert.Equal(t, []moltnumber.Number{alice.Number}, left)
 	})
 }
+
+func TestImportAgents(t *testing.T) {
+	scene(t, nil, func(t *testing.T, old *site) {
+		alice, bob, gone := old.poller(none), old.poller(none), old.poller(none)
+		require.NoError(t, old.Retire(t.Context(), gone.Number))
+		cfg := old.cfg
+		cfg.Store = carrier.NewMemoryStore()
+		s := old.net.start(t, cfg)
+		for _, want := range []int{2, 0} {
+			copied, err := cfg.Store.ImportAgents(t.Context(), old.cfg.Store)
+			require.NoError(t, err)
+			assert.Equal(t, want, copied)
+			_ = s.Retire(t.Context(), bob.Number)
+		}
+		alice.heartbeat()
+		alice.send(bob, text("1")).is(410)
+		alice.send(gone, text("1")).is(410)
+		_, err := cfg.Store.ImportAgents(t.Context(), nil)
+		assert.ErrorIs(t, err, carrier.ErrMalformed)
+	})
+}

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"crypto"
-	"database/sql"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -15,7 +14,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/molt-go/molt/carrier/internal/store"
 	"github.com/molt-go/molt/certchain"
 	"github.com/molt-go/molt/internal/netguard"
 	"github.com/molt-go/molt/moltnumber"
@@ -99,26 +97,6 @@ type Nation struct {
 
 func (n Nation) trusted() certchain.Nation {
 	return certchain.Nation{Code: n.Code, Type: n.Type, Key: n.Key}
-}
-
-// A Store keeps a carrier's agents, tasks and nonces. One store serves one
-// carrier and its replicas.
-type Store struct{ impl store.Store }
-
-// NewMemoryStore returns a store that is lost with the process, spent nonces
-// included. It keeps the latest 100,000 finished tasks, up to 256 MiB of them.
-func NewMemoryStore() *Store { return &Store{store.NewMemory()} }
-
-// NewSQLStore makes or migrates the carrier's tables in SQLite or PostgreSQL,
-// and refuses tables of a later release. The caller imports the driver, and
-// closes db after the carrier has stopped. Commits are flushed to disk whatever
-// db's settings are, and SQLite is put in WAL mode.
-func NewSQLStore(ctx context.Context, db *sql.DB) (*Store, error) {
-	s, err := store.NewSQL(ctx, db)
-	if err != nil {
-		return nil, fmt.Errorf("carrier: %w", err)
-	}
-	return &Store{s}, nil
 }
 
 // complete checks cfg, fills in its defaults, and unties it from the caller's slices.

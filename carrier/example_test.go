@@ -16,7 +16,6 @@ import (
 
 func Example() {
 	ctx, stop := context.WithCancel(context.Background())
-	defer stop()
 	key, rootKey := moltprotocol.GenerateKey(), moltprotocol.GenerateKey()
 	root := certchain.Root{Issuer: "root.example", Key: rootKey.PublicKey()}
 	certificate, err := certchain.IssueCarrier(certchain.CarrierCertificate{
@@ -51,5 +50,6 @@ func Example() {
 	mux.ServeHTTP(w, httptest.NewRequest(http.MethodPost, sim.CallBase+"/"+sim.Number.String()+"/tasks/send", strings.NewReader(body)))
 	queued, _ := moltprotocol.ParseError(w.Body.Bytes())
 	fmt.Println(int(queued.Code), queued.Message)
+	stop()
 	// Output: 480 Agent offline (task queued)
 }

@@ -17,6 +17,8 @@ import (
 
 	"github.com/molt-go/molt/carrier"
 	tc "github.com/molt-go/molt/e2e/internal/testcarrier"
+	"github.com/molt-go/molt/e2e/internal/testdb"
+	"github.com/molt-go/molt/internal/sqldb"
 	"github.com/molt-go/molt/moltprotocol"
 )
 
@@ -377,4 +379,34 @@ func contractRetention(t *testing.T, r replicas) {
 	soon(t, "the old task goes", func() bool { return r.alice.Get(bob.Number, "/tasks/old").Code() == 404 })
 	assert.Equal(t, 200, r.alice.Get(bob.Number, "/tasks/touched").Code())
 	assert.Len(t, bob.Inbox(t), 1)
+}
+
+func TestCarrierAcknowledgesNothingWhileItsDatabaseFails(t *testing.T) {
+	testdb.Each(t, func(t *testing.T, url string) {
+		db := testdb.Open(t, url)
+		store, err := carrier.NewSQLStore(t.Context(), db)
+		require.NoError(t, err)
+		c := tc.Start(t, func(cfg *carrier.Config) { cfg.Store = store })
+		var rings atomic.Int64
+		alice, bob := c.Enroll(t, carrier.Settings{}), c.Enroll(t, carrier.Settings{Webhook: tc.Webhook(t, func(h http.Header, task moltprotocol.Task) (int, string) {
+			rings.Add(1)
+			return tc.Echo(h, task)
+		})})
+		admin, err := sqldb.Open(t.Context(), db)
+		require.NoError(t, err)
+		rename := func(from, to string) {
+			_, err := admin.Exec(t.Context(), "ALTER TABLE "+from+" RENAME TO "+to)
+			require.NoError(t, err)
+		}
+		for _, table := range []string{"molt_replay", "molt_carrier_tasks"} {
+			rename(table, "hidden")
+			codes, tasks := race(8, func(int) tc.Response { return alice.Send(bob, tc.Text("1", "hi")) })
+			assert.Equal(t, map[int]int{500: 8}, codes)
+			assert.Empty(t, tasks)
+			assert.NotContains(t, alice.Get(alice.Number, "/tasks").Body, "molt_", "the cause is for the log")
+			rename("hidden", table)
+		}
+		assert.Zero(t, rings.Load())
+		assert.Equal(t, "echo: hi", alice.Send(bob, tc.Text("1", "hi")).Message.Text())
+	})
 }

@@ -155,6 +155,27 @@ func TestCarrierReplicasOnPostgres(t *testing.T) {
 	check.run(t, from, agents)
 }
 
+func TestCarrierMovesToAnotherDatabase(t *testing.T) {
+	testdb.Each(t, func(t *testing.T, db string) {
+		folder := newCarrierHome(t, "")
+		alice, bob, early := folder.add(), folder.add(), folder.add()
+		retire := func(a tc.Agent) { testbin.Run(t, "carrier", "retire", "--dir", folder.dir, a.Number.String()) }
+		retire(early)
+		moved := carrierHome{t, folder.dir, db}
+		server := moved.serve()
+		assert.Equal(t, 480, alice.At(server.URL).Send(bob, tc.Text("1", "hi")).Code())
+
+		// From now on the other verbs find that database, and a restart revives nobody.
+		carol := folder.add()
+		retire(bob)
+		server.Kill()
+		alice = alice.At(moved.serve().URL)
+		for to, want := range map[*tc.Agent]int{&carol: 480, &bob: 410, &early: 410} {
+			assert.Equal(t, want, alice.Send(*to, tc.Text("2", "hi")).Code())
+		}
+	})
+}
+
 func TestCarrierStopsGracefully(t *testing.T) {
 	h := newCarrierHome(t, "")
 	server := h.serve()

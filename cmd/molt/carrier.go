@@ -65,11 +65,12 @@ func carrierServe() *cobra.Command {
 		}
 		defer ln.Close()
 		s := service{logger: newLogger(cmd)}
-		return home.with(cmd, func(cfg *carrier.Config, db *sql.DB) {
+		return home.with(cmd, func(cfg *carrier.Config, db *sql.DB) error {
 			cfg.AllowedNetworks, cfg.TrustedProxies, cfg.NoRateLimit, cfg.Logger = allowed, proxies, *noLimit, s.logger
 			if s.health = db.PingContext; *verbose {
 				cfg.Observe = s.logEvent
 			}
+			return home.moveTo(cmd.Context(), cfg.Store, s.logger)
 		}, func(c *carrier.Carrier) error {
 			s.handler, s.background = c, c.Run
 			return s.serve(cmd.Context(), ln)

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"database/sql"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -10,8 +9,6 @@ import (
 	"os"
 	"path/filepath"
 	"time"
-
-	"github.com/spf13/cobra"
 
 	"github.com/molt-go/molt/carrier"
 	"github.com/molt-go/molt/certchain"
@@ -28,6 +25,7 @@ const (
 	carrierRootFile    = "root.json"
 	carrierRootKeyFile = "root.key"
 	carrierDBFile      = "carrier.db"
+	carrierDBURLFile   = "database.url"
 )
 
 // carrierFile is carrier.json.
@@ -137,37 +135,4 @@ func loadCarrierDir(dir string) (cfg carrier.Config, err error) {
 	}
 	cfg.Root, err = certchain.Load[certchain.Root](filepath.Join(dir, carrierRootFile))
 	return cfg, err
-}
-
-// A carrierHome is the flags that say where a carrier lives.
-type carrierHome struct{ dir, db *string }
-
-func carrierFlags(cmd *cobra.Command) carrierHome {
-	home := carrierHome{cmd.Flags().String("dir", "", "the carrier's `FOLDER`"), dbFlag(cmd)}
-	required(cmd, "dir")
-	return home
-}
-
-// with opens the carrier for the length of f. If adjust is set, it sees the Config first.
-func (h carrierHome) with(cmd *cobra.Command, adjust func(*carrier.Config, *sql.DB), f func(*carrier.Carrier) error) error {
-	cfg, err := loadCarrierDir(*h.dir)
-	if err != nil {
-		return err
-	}
-	db, err := openDB(*h.db, filepath.Join(*h.dir, carrierDBFile))
-	if err != nil {
-		return err
-	}
-	defer db.Close()
-	if cfg.Store, err = carrier.NewSQLStore(cmd.Context(), db); err != nil {
-		return err
-	}
-	if adjust != nil {
-		adjust(&cfg, db)
-	}
-	c, err := carrier.New(cfg)
-	if err != nil {
-		return fmt.Errorf("%s: %w", *h.dir, err)
-	}
-	return f(c)
 }

@@ -24,12 +24,13 @@ func dbFlag(cmd *cobra.Command) *string {
 // openDB opens the database that --db names, or else the SQLite file at
 // defaultPath. Its errors never repeat the URL, which may hold a password.
 func openDB(address, defaultPath string) (*sql.DB, error) {
-	scheme, rest, _ := strings.Cut(address, ":")
+	scheme, _, _ := strings.Cut(address, ":")
+	path, isSQLite := sqlitePath(address)
 	switch {
 	case address == "":
 		return openSQLite(defaultPath)
-	case scheme == "sqlite" && strings.TrimPrefix(rest, "//") != "":
-		return openSQLite(strings.TrimPrefix(rest, "//"))
+	case isSQLite:
+		return openSQLite(path)
 	case scheme == "postgres" || scheme == "postgresql":
 		config, err := pgx.ParseConfig(address)
 		if err != nil {
@@ -41,6 +42,12 @@ func openDB(address, defaultPath string) (*sql.DB, error) {
 		return pooled(stdlib.OpenDB(*config), 16), nil
 	}
 	return nil, usagef("--db takes postgres://USER@HOST/NAME or sqlite:PATH")
+}
+
+func sqlitePath(address string) (path string, ok bool) {
+	path, ok = strings.CutPrefix(address, "sqlite:")
+	path = strings.TrimPrefix(path, "//")
+	return path, ok && path != ""
 }
 
 func openSQLite(path string) (*sql.DB, error) {

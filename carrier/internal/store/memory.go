@@ -81,13 +81,23 @@ func (m *Memory) AgentByID(_ context.Context, now int64, id string) (*Agent, err
 func (m *Memory) ListAgents(_ context.Context, after string, limit int) (agents []*Agent, _ error) {
 	m.mu.RLock()
 	defer m.mu.RUnlock()
-	for _, number := range slices.Sorted(maps.Keys(m.numbers)) {
-		if number > after && len(agents) < limit {
-			own := *m.numbers[number]
-			agents = append(agents, &own)
-		}
+	for _, number := range keysAfter(m.numbers, after, limit) {
+		own := *m.numbers[number]
+		agents = append(agents, &own)
 	}
 	return agents, nil
+}
+
+// ListRetired implements [Store].
+func (m *Memory) ListRetired(_ context.Context, after string, limit int) ([]string, error) {
+	m.mu.RLock()
+	defer m.mu.RUnlock()
+	return keysAfter(m.retired, after, limit), nil
+}
+
+func keysAfter[V any](m map[string]V, after string, limit int) []string {
+	keys := slices.DeleteFunc(slices.Sorted(maps.Keys(m)), func(key string) bool { return key <= after })
+	return keys[:min(limit, len(keys))]
 }
 
 // Retired implements [Store].
@@ -124,11 +134,11 @@ func (m *Memory) PutAgent(_ context.Context, a *Agent) error {
 func (m *Memory) RetireAgent(_ context.Context, now int64, number string) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
+	m.retired[number] = true
 	a := m.numbers[number]
 	if a == nil {
 		return ErrNotFound
 	}
-	m.retired[number] = true
 	delete(m.numbers, number)
 	delete(m.agents, a.ID)
 	m.wake(now, a.ID, func(t *Task) bool { return t.Due == 0 })

@@ -3,6 +3,7 @@ package store
 import (
 	"context"
 	"database/sql"
+	"errors"
 	"maps"
 	"math"
 	"math/bits"
@@ -100,6 +101,15 @@ func (s *SQL) Retired(ctx context.Context, number string) (bool, error) {
 	return found(s.db.QueryRow(ctx, isRetired, number))
 }
 
+// ListRetired implements [Store].
+func (s *SQL) ListRetired(ctx context.Context, after string, limit int) (numbers []string, err error) {
+	err = sqldb.Each(ctx, s.db, func(rows *sql.Rows) error {
+		numbers = append(numbers, "")
+		return rows.Scan(&numbers[len(numbers)-1])
+	}, `SELECT number FROM molt_carrier_retired WHERE number > ? ORDER BY number LIMIT ?`, after, limit)
+	return numbers, err
+}
+
 // PutAgent implements [Store].
 func (s *SQL) PutAgent(ctx context.Context, a *Agent) error {
 	return s.db.Tx(ctx, func(tx *sqldb.Tx) error {
@@ -141,17 +151,22 @@ func retire(ctx context.Context, tx *sqldb.Tx, number string) error {
 
 // RetireAgent implements [Store].
 func (s *SQL) RetireAgent(ctx context.Context, now int64, number string) error {
-	return s.db.Tx(ctx, func(tx *sqldb.Tx) error {
+	var id string
+	err := s.db.Tx(ctx, func(tx *sqldb.Tx) error {
 		if err := retire(ctx, tx, number); err != nil {
 			return err
 		}
-		var id string
-		if err := tx.QueryRow(ctx, `DELETE FROM molt_carrier_agents WHERE number = ? RETURNING id`, number).Scan(&id); err != nil {
-			return notFound(err)
+		id = ""
+		err := tx.QueryRow(ctx, `DELETE FROM molt_carrier_agents WHERE number = ? RETURNING id`, number).Scan(&id)
+		if err == nil || errors.Is(err, sql.ErrNoRows) {
+			_, err = tx.Exec(ctx, wakeTasks+`callee = ? AND listing > 0 AND due = 0`, now, id)
 		}
-		_, err := tx.Exec(ctx, wakeTasks+`callee = ? AND listing > 0 AND due = 0`, now, id)
 		return err
 	})
+	if err == nil && id == "" {
+		return ErrNotFound
+	}
+	return err
 }
 
 // Touch implements [Store].

@@ -11,6 +11,7 @@ import (
 	"encoding/base64"
 	"encoding/binary"
 	"errors"
+	"iter"
 
 	"github.com/molt-go/molt/moltprotocol"
 )
@@ -34,10 +35,13 @@ type Store interface {
 	// ListAgents returns up to limit agents whose numbers sort after the given one.
 	ListAgents(ctx context.Context, after string, limit int) ([]*Agent, error)
 	Retired(ctx context.Context, number string) (bool, error)
+	// ListRetired is ListAgents for retired numbers.
+	ListRetired(ctx context.Context, after string, limit int) ([]string, error)
 	// PutAgent inserts version 1, or replaces the version before a's. If the
 	// number changes, the old one is retired. Presence and failures stay.
 	PutAgent(ctx context.Context, a *Agent) error
-	// RetireAgent removes the agent that has the number, and wakes its tasks.
+	// RetireAgent removes the agent that has the number, and wakes its tasks. If
+	// there is none it returns ErrNotFound, but retires the number all the same.
 	RetireAgent(ctx context.Context, now int64, number string) error
 	Touch(ctx context.Context, now int64, id string) error
 	// WebhookFailed counts a failure; from the limit-th on, the circuit opens until the given time.
@@ -111,6 +115,26 @@ type Grant struct {
 	Callee, Caller string
 	CallerKey      []byte
 	Until          int64
+}
+
+// All yields every page of a list, and stops after an error.
+func All[T any](ctx context.Context, list func(context.Context, string, int) ([]T, error), key func(T) string) iter.Seq2[T, error] {
+	return func(yield func(T, error) bool) {
+		for after, more := "", true; more; {
+			page, err := list(ctx, after, 256)
+			if err != nil {
+				var zero T
+				yield(zero, err)
+				return
+			}
+			for _, item := range page {
+				if after = key(item); !yield(item, nil) {
+					return
+				}
+			}
+			more = len(page) > 0
+		}
+	}
 }
 
 // Key turns any texts into a short key that is safe in a text column.

@@ -1,0 +1,64 @@
+package carrier
+
+import (
+	"context"
+	"database/sql"
+	"errors"
+	"fmt"
+	"iter"
+
+	"github.com/molt-go/molt/carrier/internal/store"
+)
+
+// A Store keeps a carrier's agents, tasks and nonces. One store serves one
+// carrier and its replicas.
+type Store struct{ impl store.Store }
+
+// NewMemoryStore returns a store that is lost with the process, spent nonces
+// included. It keeps the latest 100,000 finished tasks, up to 256 MiB of them.
+func NewMemoryStore() *Store { return &Store{store.NewMemory()} }
+
+// NewSQLStore makes or migrates the carrier's tables in SQLite or PostgreSQL,
+// and refuses tables of a later release. The caller imports the driver, and
+// closes db after the carrier has stopped. Commits are flushed to disk whatever
+// db's settings are, and SQLite is put in WAL mode.
+func NewSQLStore(ctx context.Context, db *sql.DB) (*Store, error) {
+	s, err := store.NewSQL(ctx, db)
+	if err != nil {
+		return nil, fmt.Errorf("carrier: %w", err)
+	}
+	return &Store{s}, nil
+}
+
+// ImportAgents copies the agents that s has never had from another store, as on
+// a move from SQLite to PostgreSQL, and returns how many. A number that either
+// store has retired is retired in s. Tasks and nonces are not copied.
+func (s *Store) ImportAgents(ctx context.Context, from *Store) (copied int, err error) {
+	if s == nil || s.impl == nil || from == nil || from.impl == nil {
+		return 0, fmt.Errorf("%w store: it was not made by NewSQLStore or NewMemoryStore", ErrMalformed)
+	}
+	for number, err := range store.All(ctx, from.impl.ListRetired, func(number string) string { return number }) {
+		if err == nil {
+			err = s.impl.RetireAgent(ctx, 1, number) // its tasks are long overdue
+		}
+		if err != nil && !errors.Is(err, store.ErrNotFound) {
+			return 0, err
+		}
+	}
+	for a, err := range allAgents(ctx, from.impl) {
+		if err == nil {
+			a.Version = 1
+			err = s.impl.PutAgent(ctx, a)
+		}
+		if err == nil {
+			copied++
+		} else if !errors.Is(err, store.ErrConflict) && !errors.Is(err, store.ErrRetired) {
+			return copied, err
+		}
+	}
+	return copied, nil
+}
+
+func allAgents(ctx context.Context, s store.Store) iter.Seq2[*store.Agent, error] {
+	return store.All(ctx, s.ListAgents, func(a *store.Agent) string { return a.Number })
+}
