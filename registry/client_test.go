@@ -67,7 +67,9 @@ func TestClientConfig(t *testing.T) {
 		assert.ErrorContains(t, errorOf(registry.NewClient(config)), cause)
 	}
 	c := must(registry.NewClient(registry.ClientConfig{URL: "http://127.0.0.1", AdminKey: "secret-1"}))(t).WithAPIKey("secret-2")
-	assert.NotContains(t, fmt.Sprintf("%v %+v %#v %s %s", c, c, c, any(c), any(*c)), "secret")
+	for _, verb := range []string{"%v", "%+v", "%#v", "%s"} {
+		assert.NotContains(t, fmt.Sprintf(verb+verb, c, *c), "secret")
+	}
 	assert.ErrorIs(t, c.Call(t.Context(), http.MethodGet, "@elsewhere/", nil, nil), moltrust.ErrMalformed)
 }
 

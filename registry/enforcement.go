@@ -1,7 +1,6 @@
 package registry
 
 import (
-	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -82,28 +81,11 @@ func (r *Registry) submitEnvelope(c *call) (any, error) {
 	if len(p.Ancestors) != len(grant.Ancestors) {
 		return nil, malformed.errorf("ancestor_jws holds an envelope that is not an ancestor")
 	}
-	if err := r.checkStanding(c, p); err != nil {
-		return nil, err
-	}
 	e := grant.Envelope
 	stored := storedEnvelope{grant.Ref, e.ID, e.Issuer, e.Subject, grant.Principal, p.Envelope, p.Ancestors}
 	return stored, r.write(c.ctx, func(w *store.Writer) error {
 		return about(addRecord(c.ctx, w, store.Envelopes, grant.Ref, e.Subject, c.now, stored), "envelope %s", grant.Ref)
 	})
-}
-
-// checkStanding refuses a chain with a link that was revoked here, whether or not it names this registry.
-func (r *Registry) checkStanding(c *call, p jws.Presentation) error {
-	for _, link := range append([]string{p.Envelope}, p.Ancestors...) {
-		id, issuer, err := identify(quoted(link))
-		if err = cmp.Or(err, checkText("an envelope's id", id, maxIDBytes)); err == nil {
-			err = r.checkNotRevoked(c, r.store.Reader, id, issuer)
-		}
-		if err != nil {
-			return err
-		}
-	}
-	return nil
 }
 
 func (r *Registry) findEnvelope(c *call, ref string) (e storedEnvelope, err error) {
@@ -173,9 +155,6 @@ func (r *Registry) evaluate(c *call) (any, error) {
 		if p.Presenter = request.Context.Agent; p.Presenter == "" {
 			return nil, malformed.errorf("the operator has to name the agent_did that it asks for")
 		}
-	}
-	if err := r.checkStanding(c, p); err != nil {
-		return nil, err
 	}
 	signed, err := r.envelopes.IssueVerdict(c.ctx, r.config.Signer, r.config.Signer.KeyID(), p, action)
 	if err != nil {

@@ -112,10 +112,11 @@ func TestARevokedAncestorEndsItsChain(t *testing.T) {
 	assert.True(t, must(sub.client.Evaluate(ctx, ref, sub.DID(), book))(t).Allowed())
 
 	require.NoError(t, w.anyone.Revoke(ctx, principal.Signer, []byte(root), ""))
-	refused(t, errorOf(sub.client.Evaluate(ctx, ref, sub.DID(), book)), "422 revoked")
+	assert.Equal(t, "ancestor_revoked", must(sub.client.Evaluate(ctx, ref, sub.DID(), book))(t).Reason())
+	assert.Len(t, w.items(sub.client, "/vc/aae/denials/"+sub.DID()), 1)
 	unnamed := w.envelope(principal, a)
 	require.NoError(t, w.anyone.Revoke(ctx, principal.Signer, []byte(unnamed), ""))
-	refused(t, errorOf(a.client.SubmitEnvelope(ctx, unnamed)), "422 revoked")
+	refused(t, errorOf(a.client.SubmitEnvelope(ctx, unnamed)), "422 envelope_rejected: revoked")
 }
 
 func TestReplicasAcceptAProofAndASingleUseOnce(t *testing.T) {

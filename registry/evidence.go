@@ -1,6 +1,7 @@
 package registry
 
 import (
+	"cmp"
 	"errors"
 	"regexp"
 	"strings"
@@ -61,8 +62,12 @@ func (r *Registry) endorse(c *call) (any, error) {
 		if err := w.AddEndorsement(c.ctx, e, verified.JSON()); err != nil {
 			return about(err, "endorsement %s", claims.ID)
 		}
-		if err := r.checkNotRevoked(c, w.Reader, e.ID, e.Issuer); err != nil || !supersedes {
-			return err
+		// A revocation may have come in since it was verified.
+		if _, err := w.Revocation(c.ctx, e.ID, e.Issuer); !errors.Is(err, store.ErrNotFound) {
+			return cmp.Or(err, revoked.errorf("%s is revoked", claims.ID))
+		}
+		if !supersedes {
+			return nil
 		}
 		if e.IssuedAt.Before(last.IssuedAt.Time) {
 			return conflict.errorf("the newer endorsement %s supersedes this one", last.ID)

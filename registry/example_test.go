@@ -58,9 +58,7 @@ func Example() {
 			Subject: hotel.DID(), Vertical: "moltrust/travel", Weight: 0.9,
 			Evidence: check(artifact.SummarizeEvidence(artifact.GenerateID())),
 		}))
-		if err := client.SubmitEndorsement(ctx, endorsement); err != nil {
-			log.Fatal(err)
-		}
+		check(0, client.SubmitEndorsement(ctx, endorsement))
 	}
 	fmt.Println(*check(client.Score(ctx, hotel.DID())))
 	// Output: 57.5
@@ -98,7 +96,7 @@ func ExampleClient() {
 	check(0, client.Revoke(ctx, principal, credential, revocation.IssuerRevocation))
 	var denial *aae.Denial
 	if _, err := verifier.Authorize(ctx, call, owns); errors.As(err, &denial) {
-		fmt.Println(denial.Decision.Reason)
+		fmt.Println(denial.Reason)
 	}
 	// Output:
 	// allowed

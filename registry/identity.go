@@ -91,15 +91,15 @@ func (r *Registry) documentOf(c *call, id string) (json.RawMessage, error) {
 	return agent.Document, err
 }
 
-func (r *Registry) agent(c *call) (any, error) { return r.describe(c.ctx, c.path("did")) }
+func (r *Registry) agent(c *call) (any, error) { return describe(c.ctx, r.store.Reader, c.path("did")) }
 
-func (r *Registry) describe(ctx context.Context, id string) (Agent, error) {
-	row, err := knownAgent(ctx, r.store.Reader, id)
+func describe(ctx context.Context, db store.Reader, id string) (Agent, error) {
+	row, err := knownAgent(ctx, db, id)
 	if err != nil {
 		return Agent{}, err
 	}
 	_, agent := agentItem(row)
-	stake, err := r.store.Stake(ctx, id)
+	stake, err := db.Stake(ctx, id)
 	staked, err := exists(err)
 	if staked {
 		agent.Stake = (*Stake)(&stake)
@@ -177,7 +177,8 @@ func (r *Registry) deactivate(c *call) (any, error) {
 	if err := checkText("reason", request.Reason, maxIDBytes); err != nil {
 		return nil, err
 	}
-	err := r.write(c.ctx, func(w *store.Writer) error {
+	answer := new(Agent)
+	return answer, r.write(c.ctx, func(w *store.Writer) error {
 		agent, err := activeAgent(c.ctx, w.Reader, request.DID)
 		if err != nil {
 			return err
@@ -185,12 +186,12 @@ func (r *Registry) deactivate(c *call) (any, error) {
 		if err := c.actsFor(agent.DID, agent.Parent, agent.Principal); err != nil {
 			return err
 		}
-		return retire(c, w, agent, request)
+		if err := retire(c, w, agent, request); err != nil {
+			return err
+		}
+		*answer, err = describe(c.ctx, w.Reader, agent.DID)
+		return err
 	})
-	if err != nil {
-		return nil, err
-	}
-	return r.describe(c.ctx, request.DID)
 }
 
 // retire deactivates an agent and, if asked, all below it.

@@ -13,6 +13,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/molt-go/molt/aae"
 	"github.com/molt-go/molt/moltrust"
 	"github.com/molt-go/molt/moltrust/artifact"
 	"github.com/molt-go/molt/moltrust/did"
@@ -190,6 +191,15 @@ func TestSubAgents(t *testing.T) {
 	require.NoError(t, w.anyone.Revoke(ctx, principal.Signer, withdrawn, ""))
 	refused(t, try(withdrawn), "422 revoked")
 	w.refuses(w.anyone, "/identity/register", object{"public_key": publicKey(s), "credentials": []object{{}}}, "401 unauthenticated: proof of possession")
+
+	envelope := must(aae.New(aae.Terms{
+		Mandate: aae.Mandate{Purpose: []string{"commerce"}, AllowedActions: []string{"book"}},
+		Validity: aae.Validity{
+			Issuer: principal.DID(), HolderBinding: s.DID(), IssuedAt: w.now(), ExpiresAt: w.now().Add(time.Hour),
+			RevocationEndpoint: strings.Replace(w.config.URL, "http", "https", 1) + "/revocation/{id}",
+		},
+	}))(t)
+	assert.NoError(t, try(must(aae.IssueAuthorization(principal.Signer, envelope, artifact.Authorization{Actions: []string{"*"}, Vertical: vertical}))(t)))
 
 	refused(t, line[3].client.Deactivate(ctx, line[2].DID(), ""), "403 forbidden")
 	require.NoError(t, line[3].client.Deactivate(ctx, line[4].DID(), "by its parent"))

@@ -200,7 +200,10 @@ func (r *Registry) verifyChain(c *call, id string, credentials []json.RawMessage
 		return "", "", err
 	}
 	principal, grant := root.Claims().Issuer, leaf.Claims()
-	_, err = r.verifier.VerifyChain(c.ctx, chain, artifact.Request{Principal: principal, Agent: id, Action: grant.Actions[0], Vertical: grant.Vertical})
+	// Only parentage is at stake here. An embedded envelope binds where the agent acts.
+	_, err = r.verifier.VerifyChain(c.ctx, chain, artifact.Request{
+		Principal: principal, Agent: id, Action: grant.Actions[0], Vertical: grant.Vertical, IgnoreEnvelopes: true,
+	})
 	return principal, grant.Issuer, err
 }
 

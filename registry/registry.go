@@ -215,7 +215,7 @@ func (r *Registry) open(ctx context.Context) (err error) {
 	}
 	if r.envelopes, err = jws.NewVerifier(jws.Config{
 		Resolver: resolver, AnyPrincipal: true, State: state, Audience: r.document.ID, ChallengeKey: challengeKey,
-		HTTPClient: r.client.outbound, Clock: c.Clock,
+		Revocation: revocation.SourceFunc(r.status), HTTPClient: r.client.outbound, Clock: c.Clock,
 	}); err != nil {
 		return err
 	}

@@ -67,13 +67,21 @@ func (r *Registry) revokeCredential(c *call, request revocationRequest) (any, er
 	if err := r.checkIssuer(c.ctx, request); err != nil {
 		return nil, err
 	}
-	err := r.write(c.ctx, func(w *store.Writer) error {
-		return w.Revoke(c.ctx, store.Revocation{ID: idKey(request.ID), Issuer: request.Issuer, Reason: string(request.Reason), RevokedAt: c.now})
+	entry := store.Revocation{ID: idKey(request.ID), Issuer: request.Issuer, Reason: string(request.Reason), RevokedAt: c.now}
+	err := r.write(c.ctx, func(w *store.Writer) (err error) {
+		if err = w.Revoke(c.ctx, entry); errors.Is(err, store.ErrDuplicate) { // the first one stands
+			entry, err = w.Revocation(c.ctx, entry.ID, entry.Issuer)
+		}
+		return err
 	})
-	if err != nil && !errors.Is(err, store.ErrDuplicate) { // the first revocation stands
-		return nil, err
+	return statusAnswer(c, request.ID, entry), err
+}
+
+// statusAnswer is that of §2.11.2. The zero entry is no revocation.
+func statusAnswer(c *call, id string, entry store.Revocation) revocation.Response {
+	return revocation.Response{
+		CredentialID: id, Revoked: entry.ID != "", RevokedAt: entry.RevokedAt.Time, Reason: revocation.Reason(entry.Reason), CheckedAt: c.now.Time,
 	}
-	return r.answerStatus(c, request.ID, request.Issuer)
 }
 
 // checkIssuer makes sure that a revocation ends a credential. With the wrong
@@ -135,17 +143,13 @@ func identify(credential []byte) (id, issuer string, err error) {
 	return claims.ID, issuer, nil
 }
 
+// revocationStatus is exact given an issuer or a reserved id. Otherwise it errs on
+// the safe side, and never calls an id good that anyone has revoked.
 func (r *Registry) revocationStatus(c *call) (any, error) {
-	issuer := c.query.Get("issuer")
+	id, issuer := c.path("id"), c.query.Get("issuer")
 	if err := checkDID("issuer", issuer); err != nil && issuer != "" {
 		return nil, err
 	}
-	return r.answerStatus(c, c.path("id"), issuer)
-}
-
-// answerStatus is exact given an issuer or a reserved id. Otherwise it errs on
-// the safe side, and never calls an id good that anyone has revoked.
-func (r *Registry) answerStatus(c *call, id, issuer string) (any, error) {
 	exact := issuer != ""
 	if !exact {
 		var err error
@@ -162,9 +166,7 @@ func (r *Registry) answerStatus(c *call, id, issuer string) (any, error) {
 		}
 		_, err = exists(err)
 	}
-	return revocation.Response{
-		CredentialID: id, Revoked: isRevoked, RevokedAt: entry.RevokedAt.Time, Reason: revocation.Reason(entry.Reason), CheckedAt: c.now.Time,
-	}, err
+	return statusAnswer(c, id, entry), err
 }
 
 // status is the registry's own revocation source: its table, and any place that a credential names.
@@ -184,15 +186,6 @@ func (r *Registry) status(ctx context.Context, ref revocation.Ref) (revocation.S
 		return revocation.Status{State: revocation.Good}, nil
 	}
 	return r.client.Status(ctx, ref)
-}
-
-func (r *Registry) checkNotRevoked(c *call, db store.Reader, id, issuer string) error {
-	_, err := db.Revocation(c.ctx, idKey(id), issuer)
-	isRevoked, err := exists(err)
-	if isRevoked {
-		return revoked.errorf("%s has revoked %s", issuer, id)
-	}
-	return err
 }
 
 // A Revocation is an entry of the registry's signed revocation list (§5.3).

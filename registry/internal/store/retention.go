@@ -2,6 +2,7 @@ package store
 
 import (
 	"context"
+	"slices"
 	"time"
 )
 
@@ -29,7 +30,7 @@ func (s *Store) Purge(ctx context.Context, now, cutoff time.Time) error {
 	} {
 		doomed := " FROM " + p.table + " WHERE (" + p.key + ") IN (SELECT " + p.key + " FROM " + p.table +
 			" WHERE " + p.where + " ORDER BY " + p.key + " LIMIT ?)"
-		args := append(p.args[:len(p.args):len(p.args)], purgeRows)
+		args := slices.Concat(p.args, []any{purgeRows})
 		for {
 			var due bool // asked outside the lock, as mostly nothing is
 			if err := s.scan(ctx, "SELECT EXISTS (SELECT 1 FROM "+p.table+" WHERE "+p.where+")", p.args, &due); err != nil {
