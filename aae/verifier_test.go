@@ -330,7 +330,7 @@ func TestACallDecodesInOneWayOnly(t *testing.T) {
 	assert.Equal(t, aae.Call{Credentials: []json.RawMessage{[]byte(`{"a":1}`)}, Action: "book", Amount: "9", Jurisdiction: "CH"}, call)
 
 	for _, member := range []string{
-		`"amount":1`, `"Amount":1`, `"ammount":900`, `"resource":"a\ud800"`,
+		`"amount":1`, `"Amount":1`, `"amount_eur":900`, `"resource":"a\ud800"`,
 		`"HumanApproved":true`, `"human_approved":true`, `"SteppedUp":true`, `"Jurisdiction":"CH"`, `"Permission":"verify"`, `"-":true`,
 	} {
 		err := json.Unmarshal([]byte(`{"action":"book","amount":900,`+member+`}`), new(aae.Call))

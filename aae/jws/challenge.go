@@ -127,7 +127,7 @@ func (t *trial) bind(ctx context.Context, p *Presentation) error {
 		return unbound(err)
 	}
 	if t.unrooted != nil {
-		return nil // it fails at step 9, so there is nothing to replay
+		return nil //nolint:nilerr // step 9 reports it, so there is nothing to replay
 	}
 	fresh, err := t.once(ctx, statekey.Of("jws challenge", c.Nonce), c.ExpiresAt.Add(statekey.Margin))
 	if err == nil && !fresh {
