@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"os"
 	"path/filepath"
 	"strings"
 	"sync/atomic"
@@ -75,7 +76,9 @@ func answerOf(t *testing.T, client *moltua.Client, to moltnumber.Number) func(mo
 	}
 }
 
-func textTask(text string) moltprotocol.Task { return moltua.NewTask("text", moltprotocol.TextPart(text)) }
+func textTask(text string) moltprotocol.Task {
+	return moltua.NewTask("text", moltprotocol.TextPart(text))
+}
 
 func TestAgentsTalk(t *testing.T) {
 	for source, settings := range map[string]carrier.Settings{"webhook": {Webhook: "yes"}, "inbox": {}} {
@@ -208,6 +211,14 @@ func TestSendAndInboxVerbs(t *testing.T) {
 
 	_, _, status := testbin.Try(t, "inbox", "reply", "--state", "done", bob, id, "no")
 	assert.Equal(t, 2, status)
+
+	data := filepath.Join(t.TempDir(), "data.json")
+	require.NoError(t, os.WriteFile(data, []byte("{\n\"a\": 1,\n}"), 0o600))
+	_, stderr, _ := testbin.Try(t, "send", alice, bobNumber, "--data", data)
+	assert.Contains(t, stderr, "on line 3")
+	require.NoError(t, os.WriteFile(data, []byte("\ufeff{\r\n\"a\": 1\r\n}\r\n"), 0o600))
+	testbin.Run(t, "send", alice, bobNumber, "--data", data)
+	assert.Contains(t, testbin.Run(t, "inbox", bob), `{"type":"data","data":{"a":1}}`)
 
 	polling := startAgent(t, c, carrier.Settings{}).Number().String()
 	assert.Equal(t, aliceNumber+" inbox 0 hi\n", testbin.Run(t, "send", "--wait", alice, polling, "hi"))

@@ -22,7 +22,7 @@ type Task struct {
 	SessionID string // ties the turns of a call together
 	Intent    string
 	Message   Message
-	History   []Message // earlier turns, oldest first
+	History   []Message // earlier turns, oldest first; a sender may have written them
 	Metadata  Metadata  // everything but the intent
 	// Extra holds all other members.
 	Extra map[string]json.RawMessage

@@ -24,7 +24,7 @@ type Handler func(ctx context.Context, d Delivery, task moltprotocol.Task) (molt
 
 // An Agent gives each of its tasks to one [Handler], whether it comes by webhook,
 // inbox or direct connection. It is also the [http.Handler] of that webhook, and
-// the [Client] for the agent's own requests.
+// the [Client] for the agent's own requests. Make one with [NewAgent].
 //
 // A turn that comes again gets its first answer. That memory holds the last
 // 50,000 turns or 64 MiB, in this process only.

@@ -40,7 +40,8 @@ const (
 	maxErrorBytes    = 64 << 10
 )
 
-// A Client makes an agent's signed requests. It is safe for concurrent use.
+// A Client makes an agent's signed requests. Make one with [NewClient]. It is
+// safe for concurrent use.
 //
 // It tries a failed request again, signed afresh, after a jittered wait that
 // starts near half a second and doubles, or after Retry-After if that is at

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"encoding/json"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -49,7 +50,11 @@ func certRootVerb() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		return printJSON(cmd, certchain.Root{Issuer: *issuer, Key: key})
+		document, err := certchain.Root{Issuer: *issuer, Key: key}.MarshalJSON()
+		if err != nil {
+			return err
+		}
+		return printJSON(cmd, json.RawMessage(document))
 	}
 	return cmd
 }

@@ -2,13 +2,13 @@ package main
 
 import (
 	"cmp"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"strings"
 
 	"github.com/spf13/cobra"
 
+	"github.com/molt-go/molt/internal/strictjson"
 	"github.com/molt-go/molt/moltprotocol"
 	"github.com/molt-go/molt/moltsim"
 	"github.com/molt-go/molt/moltua"
@@ -92,11 +92,10 @@ func readParts(cmd *cobra.Command, text, dataFile string) (parts []moltprotocol.
 		if err != nil {
 			return nil, err
 		}
-		part, err := moltprotocol.DataPart(json.RawMessage(data))
-		if err != nil {
+		if err := strictjson.Check(data); err != nil {
 			return nil, fmt.Errorf("%s: %w", dataFile, err)
 		}
-		parts = append(parts, part)
+		parts = append(parts, moltprotocol.Part{Type: moltprotocol.PartData, Data: data})
 	}
 	if parts == nil {
 		return nil, usagef("there is nothing to send: give a text or --data")
