@@ -8,7 +8,6 @@ import (
 	"encoding/hex"
 	"encoding/json"
 	"errors"
-	"fmt"
 	"net/http"
 	"net/url"
 	"strconv"
@@ -78,6 +77,10 @@ func (c *Carrier) storeFailure(ctx context.Context, t *store.Task, a *agent, cau
 	}
 	if !stopping {
 		c.cfg.Logger.Warn("delivery failed", "agent", a.number, "task", t.ID, "attempt", t.Attempts, "error", cause)
+	}
+	// A webhook may refuse unproven callers. Counting that would let anyone open its circuit.
+	var status statusError
+	if refused := errors.As(cause, &status) && status/100 == 4; !stopping && (!refused || t.Attestation == moltprotocol.AttestationA) {
 		c.logStore(c.store.WebhookFailed(ctx, a.ID, circuitAfter, c.now()+circuitOpen.Milliseconds()))
 	}
 	lease, full := t.Lease, false
@@ -158,10 +161,14 @@ func (c *Carrier) post(ctx context.Context, address string, header http.Header, 
 	}
 	defer resp.Body.Close()
 	if resp.StatusCode/100 != 2 {
-		return nil, fmt.Errorf("it answered with status %d", resp.StatusCode)
+		return nil, statusError(resp.StatusCode)
 	}
 	return netguard.ReadAll(resp.Body, maxBodyBytes)
 }
+
+type statusError int
+
+func (e statusError) Error() string { return "it answered with status " + strconv.Itoa(int(e)) }
 
 // withoutURL keeps a token in a webhook's URL out of the log.
 func withoutURL(err error) error {

@@ -76,7 +76,11 @@ func TestRetriesBackOffAndLeaveTheTaskInTheInbox(t *testing.T) {
 func TestTheCircuitOpensAndCloses(t *testing.T) {
 	scene(t, nil, func(t *testing.T, s *site) {
 		alice, bob := s.poller(none), s.online(none)
-		bob.answers(500, "")
+		bob.answers(403, "")
+		for range 6 {
+			id := s.anonymous(bob, text("unwelcome")).is(502).task()
+			bob.post(bob, "/tasks/"+id+"/cancel", "").is(200)
+		}
 		for i := range 5 {
 			assert.Equal(t, i >= 3, alice.get(bob, "/agent.json").at("degraded").v == true)
 			alice.send(bob, text(strconv.Itoa(i))).is(502)
