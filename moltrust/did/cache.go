@@ -28,7 +28,7 @@ type Cache struct {
 // [WithMaxEntries] and [WithClock].
 func NewCache(r Resolver, opts ...Option) *Cache {
 	c := configure(opts)
-	if c.ttl <= 0 {
+	if c.ttl == 0 {
 		c.ttl = defaultTTL
 	}
 	if c.maxEntries <= 0 {

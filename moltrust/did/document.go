@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"maps"
+	"regexp"
 	"slices"
 	"strings"
 	"time"
@@ -51,11 +52,14 @@ type Key struct {
 	// Purposes are the relationships that list the key.
 	Purposes []Purpose
 	Revoked  bool
-	// RevokedAt is zero if the key is in force, or the date is unknown.
+	// RevokedAt is zero if the key is in force, or the date is unknown. A date
+	// revokes the key even without Revoked.
 	RevokedAt time.Time
 	// Extra holds every other member, such as keyAnchor.
 	Extra map[string]json.RawMessage
 }
+
+func (k *Key) revoked() bool { return k.Revoked || !k.RevokedAt.IsZero() }
 
 // Purpose is what a document allows a key to do.
 type Purpose string
@@ -113,18 +117,18 @@ func (d *Document) Key(id string, purpose Purpose) (ed25519.PublicKey, error) {
 	return d.KeyAt(id, purpose, time.Time{})
 }
 
-// KeyAt is [Document.Key] for a signature that is known to have existed at the
-// given time. It also accepts a key that was revoked, or a DID that was
+// KeyAt is [Document.Key] for a signature that you received at the given
+// time. It also accepts a key that was revoked, or a DID that was
 // deactivated, after that. Take the time from your own records and never from
 // the artifact, which the thief of a key can backdate. The zero time is today.
-func (d *Document) KeyAt(id string, purpose Purpose, existed time.Time) (ed25519.PublicKey, error) {
+func (d *Document) KeyAt(id string, purpose Purpose, received time.Time) (ed25519.PublicKey, error) {
 	refuse := func(format string, args ...any) (ed25519.PublicKey, error) {
 		return nil, fault.New(moltrust.ErrBadSignature, "", format, args...)
 	}
 	if d == nil {
 		return refuse("there is no DID document")
 	}
-	before := func(t time.Time) bool { return !existed.IsZero() && existed.Before(t) }
+	before := func(t time.Time) bool { return !received.IsZero() && received.Before(t) }
 	if d.Deactivated && !before(d.Updated) {
 		return refuse("%s is deactivated", d.ID)
 	}
@@ -135,11 +139,11 @@ func (d *Document) KeyAt(id string, purpose Purpose, existed time.Time) (ed25519
 	}
 	key := &d.Keys[i]
 	switch {
-	case key.Revoked && !before(key.RevokedAt):
+	case key.revoked() && !before(key.RevokedAt):
 		return refuse("key %s is revoked", id)
 	// Rotation takes a key out of every relationship, so a retired key with
 	// none has only its date to go by.
-	case !slices.Contains(key.Purposes, purpose) && (!key.Revoked || len(key.Purposes) > 0):
+	case !slices.Contains(key.Purposes, purpose) && (!key.revoked() || len(key.Purposes) > 0):
 		return refuse("key %s is not listed in %s", id, purpose)
 	case key.Extra["expires"] != nil:
 		return refuse("key %s has an expiry, which MolTrust does not define", id)
@@ -169,9 +173,9 @@ func (d *Document) Clone() *Document {
 	return &c
 }
 
-// Rotate returns a copy of the document in which pub replaces every key in
-// force. The old keys stay as history, marked revoked. The new key is the last
-// of Keys. A key that the document has held before is refused, since it may
+// Rotate returns a copy of the document in which pub replaces every Ed25519
+// key in force. The old keys stay as history, marked revoked. The new key is the
+// last of Keys. A key that the document has held before is refused, since it may
 // have been stolen, and an old rotation request could be replayed.
 func (d *Document) Rotate(pub ed25519.PublicKey, now time.Time) (*Document, error) {
 	if err := edkey.Check(pub); err != nil {
@@ -185,23 +189,42 @@ func (d *Document) Rotate(pub ed25519.PublicKey, now time.Time) (*Document, erro
 	}
 	next := d.Clone()
 	next.Updated = now.UTC()
-	taken := map[string]bool{}
+	taken := d.mentionedKeyNames()
 	for i := range next.Keys {
 		key := &next.Keys[i]
 		if key.Public.Equal(pub) {
 			return nil, fault.New(moltrust.ErrDuplicate, "", "the new key has been used before, as %s", key.ID)
 		}
-		if !key.Revoked {
+		if !key.revoked() {
 			key.Revoked, key.RevokedAt, key.Purposes = true, next.Updated, nil
 		}
-		taken[key.ID] = true
+		taken[strings.TrimPrefix(key.ID, d.ID)] = true
 	}
 	for n := len(next.Keys) + 1; ; n++ {
-		if id := fmt.Sprintf("%s#keys-%d", d.ID, n); !taken[id] {
-			next.Keys = append(next.Keys, newKey(id, pub))
+		if name := fmt.Sprintf("#keys-%d", n); !taken[name] {
+			next.Keys = append(next.Keys, newKey(d.ID+name, pub))
 			return next, nil
 		}
 	}
+}
+
+var keyName = regexp.MustCompile(`#keys-\d+`)
+
+// mentionedKeyNames returns each "#keys-N" in the members that Keys does not
+// cover. A new key of that name would clash with a method of another type, or
+// take over its relationships.
+func (d *Document) mentionedKeyNames() map[string]bool {
+	texts := slices.Collect(maps.Values(d.Extra))
+	for _, values := range d.foreign {
+		texts = append(texts, values...)
+	}
+	names := map[string]bool{}
+	for _, text := range texts {
+		for _, name := range keyName.FindAll(text, -1) {
+			names[string(name)] = true
+		}
+	}
+	return names
 }
 
 // Deactivate returns a copy of the document that is deactivated as of now. Its

@@ -229,3 +229,32 @@ func FuzzParseDocument(f *testing.F) {
 		}
 	})
 }
+
+func TestRotateLeavesOtherIDsAlone(t *testing.T) {
+	const agreement = `{"id":"did:a:b#keys-2","type":"X25519KeyAgreementKey2020","publicKeyMultibase":"z6LS"}`
+	own := fmt.Sprintf(`{"id":"#keys-1","type":"Ed25519VerificationKey2020","publicKeyHex":"%x"}`, []byte(trusttest.Public("a")))
+	for _, members := range []string{
+		`"verificationMethod":[` + own + `,` + agreement + `]`,
+		`"verificationMethod":[` + own + `],"keyAgreement":[` + agreement + `]`,
+		`"verificationMethod":[` + own + `],"capabilityDelegation":["#keys-2"]`,
+	} {
+		doc, err := did.ParseDocument([]byte(`{"id":"did:a:b",` + members + `}`))
+		require.NoError(t, err)
+		doc, err = doc.Rotate(trusttest.Public("b"), trusttest.Start())
+		require.NoError(t, err)
+		_, err = doc.MarshalJSON()
+		assert.NoError(t, err)
+		assert.Equal(t, "did:a:b#keys-3", doc.Keys[1].ID, members)
+	}
+}
+
+func TestADateOfRevocationRevokes(t *testing.T) {
+	doc := trusttest.Signer(t, "a").Document()
+	doc.Keys[0].RevokedAt = trusttest.Start()
+	parsed, err := did.ParseDocument(trusttest.Marshal(t, doc))
+	require.NoError(t, err)
+	for _, d := range []*did.Document{doc, parsed} {
+		_, err = d.Key("#keys-1", did.Assertion)
+		assert.ErrorIs(t, err, moltrust.ErrBadSignature)
+	}
+}

@@ -62,7 +62,7 @@ func (d *Document) lists() (map[string][]any, error) {
 		method := map[string]any{
 			"id": key.ID, "type": keyType, "controller": cmp.Or(key.Controller, d.ID), "publicKeyMultibase": multibase.EncodeKey(key.Public),
 		}
-		if key.Revoked {
+		if key.revoked() {
 			method["revoked"] = true
 			if !key.RevokedAt.IsZero() {
 				method["revokedDate"] = object.FormatTime(key.RevokedAt)

@@ -45,7 +45,8 @@ func WithAllowedNetworks(networks ...netip.Prefix) Option {
 func WithClock(now func() time.Time) Option { return Option{func(c *config) { c.clock = now }} }
 
 // WithCacheTTL sets how long a cache keeps a document, and so how long a
-// revoked key can go unnoticed. The default is 60 s; more than 300 s counts as 300 s.
+// revoked key can go unnoticed: 60 s if zero, and not at all if negative. More
+// than 300 s counts as 300 s.
 func WithCacheTTL(ttl time.Duration) Option { return Option{func(c *config) { c.ttl = ttl }} }
 
 // WithMaxEntries sets how many documents a cache holds. The default is 10,000.

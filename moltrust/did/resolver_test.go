@@ -205,3 +205,14 @@ func TestRegistryResolver(t *testing.T) {
 		assert.Equal(t, ok, err == nil, address)
 	}
 }
+
+func TestANegativeTTLKeepsNothing(t *testing.T) {
+	a := trusttest.Signer(t, "a")
+	docs := did.NewStatic(a.Document())
+	cache := did.NewCache(docs, did.WithCacheTTL(-1), did.WithClock(trusttest.Start))
+	_, err := did.ResolveKey(t.Context(), cache, a.KeyID(), did.Assertion)
+	require.NoError(t, err)
+	docs.Put(a.Document().Deactivate(trusttest.Start()))
+	_, err = did.ResolveKey(t.Context(), cache, a.KeyID(), did.Assertion)
+	assert.ErrorIs(t, err, moltrust.ErrBadSignature)
+}

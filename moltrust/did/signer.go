@@ -143,7 +143,7 @@ func (d *Document) signedBy(purpose Purpose, sig []byte, message func(ed25519.Pu
 	}
 	tried := 0
 	for _, key := range d.Keys {
-		if key.Revoked || !slices.Contains(key.Purposes, purpose) {
+		if key.revoked() || !slices.Contains(key.Purposes, purpose) {
 			continue
 		}
 		if pub, err := d.Key(key.ID, purpose); err == nil && ed25519.Verify(pub, message(pub), sig) {
