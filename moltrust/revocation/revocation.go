@@ -15,6 +15,7 @@ import (
 	"errors"
 	"slices"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/molt-go/molt/moltrust"
@@ -79,6 +80,8 @@ const (
 	ExpiryAcceleration Reason = "expiry_acceleration"
 )
 
+const maxReasonBytes = 128
+
 // Known reports whether the reason is one of §2.11.2.
 func (r Reason) Known() bool {
 	return slices.Contains([]Reason{KeyCompromise, IssuerRevocation, SubjectRequest, PolicyViolation, Superseded, ExpiryAcceleration}, r)
@@ -87,7 +90,8 @@ func (r Reason) Known() bool {
 // Status is what a source knows about a credential.
 type Status struct {
 	State State
-	// RevokedAt and Reason are zero if the source does not give them.
+	// RevokedAt and Reason are zero if the source does not give them. This
+	// package cuts a Reason to 128 bytes.
 	RevokedAt time.Time
 	Reason    Reason
 }
@@ -143,6 +147,10 @@ func ask(ctx context.Context, source Source, ref Ref) (Status, error) {
 		return Status{}, err
 	case status.State <= Unreachable || status.State > Tolerated:
 		return Status{}, fault.New(moltrust.ErrUnreachable, "", "the source gave no answer")
+	}
+	// Any issuer can name an endpoint of its own, and a Tolerant keeps the answer.
+	if len(status.Reason) > maxReasonBytes {
+		status.Reason = Reason(strings.Clone(strings.ToValidUTF8(string(status.Reason[:maxReasonBytes]), "")))
 	}
 	return status, nil
 }

@@ -17,10 +17,9 @@ const (
 	recheckEvery    = 15 * time.Second
 	recheckTimeout  = 20 * time.Second
 	// recheckFor keeps an endpoint that is gone for good from using up maxPending.
-	recheckFor     = 24 * time.Hour
-	recheckWorkers = 32
-	maxPending     = 1024
-	maxRemembered  = 100_000
+	recheckFor    = 24 * time.Hour
+	maxPending    = 1024
+	maxRemembered = 100_000
 )
 
 // TolerantConfig configures a [Tolerant].
@@ -39,11 +38,12 @@ type TolerantConfig struct {
 
 // Tolerant is a [Source] that lets credentials pass while another source is
 // down: a network error, a timeout or a 5xx. Whoever can cause such an outage
-// can then use a revoked credential.
+// can then use a revoked credential. The end of the caller's own context is no
+// outage, so give it longer than the 10 s after which a [Client] stops waiting.
 //
 // It logs each case, and [Tolerant.Run] asks again for up to a day. It
-// fails closed for a credential that it has seen revoked, while any such check
-// is more than 60 s overdue, and beyond 1,024 credentials in doubt.
+// fails closed for a credential or issuer that it has seen revoked, while one in
+// doubt has gone 60 s without a check, and beyond 1,024 credentials in doubt.
 type Tolerant struct {
 	config TolerantConfig
 
@@ -98,8 +98,10 @@ func (t *Tolerant) tolerate(ref Ref) (status Status, refusal string) {
 	now := t.config.Clock()
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if status, ok := t.revoked[credential{ref.ID, ref.Issuer}]; ok {
-		return status, ""
+	for _, id := range [...]string{ref.ID, ""} { // the credential, or its issuer's DID
+		if status, ok := t.revoked[credential{id, ref.Issuer}]; ok {
+			return status, ""
+		}
 	}
 	for _, d := range t.pending {
 		if now.Sub(d.asked) > recheckDeadline {
@@ -152,26 +154,20 @@ func (t *Tolerant) Run(ctx context.Context) error {
 	}
 }
 
-// recheck asks about the longest unasked first, for a bounded time.
+// recheck asks about all at once, for a bounded time. In turn, a source that
+// hangs would keep most of them waiting past the deadline.
 func (t *Tolerant) recheck(ctx context.Context) {
 	t.mu.Lock()
-	refs := slices.SortedFunc(maps.Keys(t.pending), func(a, b Ref) int { return t.pending[a].asked.Compare(t.pending[b].asked) })
+	refs := slices.Collect(maps.Keys(t.pending))
 	t.mu.Unlock()
 
 	ctx, cancel := context.WithTimeout(ctx, recheckTimeout)
 	defer cancel()
 	var wg sync.WaitGroup
-	defer wg.Wait()
-	slots := make(chan struct{}, recheckWorkers)
 	for _, ref := range refs {
-		if slots <- struct{}{}; ctx.Err() != nil {
-			return
-		}
-		wg.Go(func() {
-			defer func() { <-slots }()
-			t.recheckOne(ctx, ref)
-		})
+		wg.Go(func() { t.recheckOne(ctx, ref) })
 	}
+	wg.Wait()
 }
 
 func (t *Tolerant) recheckOne(ctx context.Context, ref Ref) {

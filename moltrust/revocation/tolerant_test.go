@@ -6,6 +6,7 @@ import (
 	"errors"
 	"log/slog"
 	"strconv"
+	"strings"
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
@@ -107,4 +108,50 @@ func TestTolerantFailsClosed(t *testing.T) {
 	_, err = revocation.NewTolerant(revocation.TolerantConfig{Source: forged})
 	assert.ErrorContains(t, err, "Logger")
 	assert.Error(t, new(revocation.Tolerant).Run(t.Context()))
+}
+
+func TestAnOutageDoesNotBringARevokedIssuerBack(t *testing.T) {
+	f := newFlaky(t)
+	f.state.Store(int32(revocation.Revoked))
+	require.Equal(t, revocation.Revoked, stateOf(t, f, revocation.Ref{Issuer: at("").Issuer}))
+	f.state.Store(int32(revocation.Unreachable))
+	assert.Equal(t, revocation.Revoked, stateOf(t, f, at("")))
+	assert.Equal(t, revocation.Tolerated, stateOf(t, f, revocation.Ref{ID: "c1", Issuer: "did:a:other"}))
+}
+
+func TestTolerantAsksAboutAllInTimeWhileTheSourceHangs(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var hangs atomic.Bool
+		var asked [1024]atomic.Bool
+		tolerant, err := revocation.NewTolerant(revocation.TolerantConfig{
+			Logger: slog.New(slog.DiscardHandler),
+			Source: revocation.SourceFunc(func(_ context.Context, ref revocation.Ref) (revocation.Status, error) {
+				if hangs.Load() {
+					asked[ref.Index].Store(true)
+					time.Sleep(10 * time.Second) // the client's timeout
+				}
+				return revocation.Status{}, nil
+			}),
+		})
+		require.NoError(t, err)
+		for i := range asked {
+			require.Equal(t, revocation.Tolerated, stateOf(t, tolerant, revocation.Ref{Location: revocation.Location{Index: i}}))
+		}
+		hangs.Store(true)
+		(&flaky{Tolerant: tolerant}).runFor(t, time.Minute)
+		for i := range asked {
+			require.True(t, asked[i].Load(), i)
+		}
+		assert.Equal(t, revocation.Tolerated, stateOf(t, tolerant, revocation.Ref{}), "nothing is overdue")
+	})
+}
+
+// Any issuer chooses its own endpoint, and revocations are remembered for good.
+func TestALongReasonIsNotKept(t *testing.T) {
+	e := newEndpoint(t, `{"credentialId":"c1","revoked":true,"reason":"x`+strings.Repeat("é", 100_000)+`"}`)
+	status, err := newClient(t, revocation.Config{AllowedNetworks: loopback()}).Status(t.Context(), at(e.URL))
+	require.NoError(t, err)
+	assert.Equal(t, revocation.Revoked, status.State)
+	require.LessOrEqual(t, len(status.Reason), 256)
+	assert.Equal(t, "x"+strings.Repeat("é", 63), string(status.Reason))
 }
