@@ -18,7 +18,7 @@ var (
 	ErrExpired = errors.New("expired")
 	// ErrNotYetValid means that the artifact is dated more than 30 s ahead.
 	ErrNotYetValid = errors.New("not yet valid")
-	// ErrRevoked means that a revocation source lists the artifact or a DID in it.
+	// ErrRevoked means that a revocation source lists the artifact, a signer or a party.
 	ErrRevoked = errors.New("revoked")
 	// ErrUnreachable means that the revocation source gave no usable answer.
 	ErrUnreachable = errors.New("revocation status unreachable")

@@ -91,7 +91,8 @@ type checks struct {
 func (v Verified[T]) Claims() T { return v.claims }
 
 // JSON returns the signed artifact in RFC 8785 form, unknown members included.
-// It is nil for the zero value.
+// The members of a §2.1 proof are unsigned, so one artifact has many such forms:
+// compare ids, not bytes. It is nil for the zero value.
 func (v Verified[T]) JSON() []byte {
 	if v.text == "" {
 		return nil

@@ -262,3 +262,37 @@ func TestIssueCredentialRefuses(t *testing.T) {
 		trusttest.Refused(t, err, moltrust.ErrMalformed, member)
 	}
 }
+
+func TestAChainGrantsNothingToARevokedAgent(t *testing.T) {
+	w := newWorld(t)
+	credentials, req := w.chain(2)
+	w.revoked.Revoke(req.Agent, revocation.KeyCompromise, time.Time{})
+	_, err := w.VerifyChain(t.Context(), credentials, req)
+	trusttest.Refused(t, err, moltrust.ErrRevoked, "credentials[1].credentialSubject.id")
+	w.verified(credentials[1]) // the credential itself stays valid
+}
+
+func TestTheLongestLifeCanBeAskedForFromNow(t *testing.T) {
+	w := newWorld(t)
+	w.clock.Advance(700 * time.Millisecond)
+	a, e, id := w.grant(w.agent, "transact"), w.endorsement(), w.identity()
+	end := w.clock.Now().Add(365 * day)
+	a.ExpiresAt, e.ExpiresAt, id.ExpiresAt, id.VerifiedAt = end, end, end, w.clock.Now()
+	assert.Equal(t, trusttest.Start().Add(365*day), w.verified(w.authorize(w.principal, a)).Claims().ExpiresAt)
+	w.must(artifact.IssueEndorsement(w.hotel, e, w.opts...))
+	w.must(artifact.IssueIdentity(w.provider, id, w.opts...))
+
+	a.ExpiresAt = end.Add(time.Second)
+	_, err := artifact.IssueAuthorization(w.principal, a, w.opts...)
+	trusttest.Refused(t, err, moltrust.ErrMalformed, "expirationDate")
+}
+
+func TestAReportEndsWhenTheProofDoes(t *testing.T) {
+	w := newWorld(t, artifact.WithDataIntegrity())
+	data := trusttest.Expiring(t, "principal", w.authorize(w.principal, w.grant(w.agent, "transact")), trusttest.Start().Add(time.Hour))
+	assert.Contains(t, w.verified(data).Report().Proven, "valid from 2026-03-22T12:00:00Z until 2026-03-22T13:00:00Z")
+	chain, err := w.VerifyChain(t.Context(), [][]byte{data},
+		artifact.Request{Principal: w.principal.DID(), Agent: w.agent.DID(), Action: "transact", Vertical: travel})
+	require.NoError(t, err)
+	assert.Contains(t, chain.Report().Proven, "valid until 2026-03-22T13:00:00Z")
+}

@@ -9,6 +9,7 @@ import (
 	"github.com/molt-go/molt/moltrust/did"
 	"github.com/molt-go/molt/moltrust/internal/fault"
 	"github.com/molt-go/molt/moltrust/internal/object"
+	"github.com/molt-go/molt/moltrust/revocation"
 )
 
 // MaxChainLength is the most credentials that a chain may have.
@@ -34,7 +35,7 @@ type Chain []Verified[Authorization]
 // VerifyChain decides whether credentials, from the principal's down to the
 // agent's, grant a request (§3.3). It returns them verified, in that order. The
 // Constraints of every one of them still bind the agent, and are for you to
-// enforce.
+// enforce. The revocation source is asked about every credential and the agent.
 //
 // A chain that does not fit the request, widens, is cyclic or is longer than
 // [MaxChainLength] is [moltrust.ErrNotAuthorized], and is refused before any I/O.
@@ -71,6 +72,14 @@ func (v *Verifier) VerifyChain(ctx context.Context, credentials [][]byte, req Re
 		if chain[i], err = links[i].accept(ctx, v); err != nil {
 			return nil, atLink(i, err)
 		}
+	}
+	// Each link was asked about with its issuer, which leaves the agent.
+	status, err := revocation.Check(ctx, v.config.Revocation, revocation.Ref{Issuer: req.Agent})
+	if err != nil {
+		return nil, atLink(last, fault.At(subjectMember+".id", err))
+	}
+	if status.State == revocation.Tolerated {
+		chain[last].checks.revocation = status.State
 	}
 	return chain, nil
 }

@@ -107,19 +107,19 @@ func TestTierOf(t *testing.T) {
 		evidence[name], err = w.Verify(t.Context(), s.data)
 		require.NoError(t, err)
 	}
-	tier := func(subject *did.Signer, organization bool, names ...string) string {
+	tier := func(subject *did.Signer, names ...string) string {
 		var items []artifact.Artifact
 		for _, name := range names {
 			items = append(items, evidence[name])
 		}
-		return artifact.TierOf(subject.DID(), organization, items...).String()
+		return artifact.TierOf(subject.DID(), items...).String()
 	}
-	assert.Equal(t, "Tier 0", tier(w.principal, true, "endorsement", "identity"))
-	assert.Equal(t, "Tier 1", tier(w.agent, true, "endorsement"))
-	assert.Equal(t, "Tier 2", tier(w.agent, false, "identity", "endorsement"))
-	assert.Equal(t, "Tier 2", tier(w.hotel, false, "bilateral"))
-	assert.Equal(t, "Tier 3", tier(w.hotel, false, "identity", "endorsement", "one-sided", "absent"))
-	assert.Equal(t, artifact.TierSelfDeclared, artifact.TierOf("", true, artifact.Verified[artifact.Identity]{}))
+	assert.Equal(t, "Tier 0", tier(w.principal, "endorsement", "identity"))
+	assert.Equal(t, "Tier 1", max(artifact.TierOf(w.agent.DID(), evidence["endorsement"]), artifact.TierOrganization).String())
+	assert.Equal(t, "Tier 2", tier(w.agent, "identity", "endorsement"))
+	assert.Equal(t, "Tier 2", tier(w.hotel, "bilateral"))
+	assert.Equal(t, "Tier 3", tier(w.hotel, "identity", "endorsement", "one-sided", "absent"))
+	assert.Equal(t, artifact.TierSelfDeclared, artifact.TierOf("", artifact.Verified[artifact.Identity]{}))
 }
 
 func TestParseProviders(t *testing.T) {

@@ -138,8 +138,11 @@ func (i *issuer) credential(h header, contexts, types []string, life lifetime, s
 		}
 		h.expiresAt = h.issuedAt.Add(life.usual)
 	}
-	if h.expiresAt.Sub(h.issuedAt) > life.most {
+	// Our "now" is a whole second, so the caller's now plus the most runs over by a fraction.
+	if over := h.expiresAt.Sub(h.issuedAt.Add(life.most)); over >= time.Second {
 		return nil, fault.Malformed(until, "makes it last more than %d days", int(life.most/day))
+	} else if over > 0 {
+		h.expiresAt = h.issuedAt.Add(life.most)
 	}
 	members := map[string]any{
 		"@context": append([]string{base}, contexts...), "type": append([]string{vc.Type}, types...),

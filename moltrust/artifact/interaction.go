@@ -107,7 +107,7 @@ func ProposeInteraction(signer *did.Signer, in Interaction, summary string, opts
 }
 
 // VerifyProposal verifies the initiator's signature on a proposal. Read its
-// claims before you countersign: your signature agrees to all of them.
+// claims before you countersign: your signature covers all of it, Extra included.
 func (v *Verifier) VerifyProposal(ctx context.Context, data []byte) (Verified[Proposal], error) {
 	return verify(ctx, v, data, proposalSchema)
 }
@@ -208,7 +208,11 @@ func readInteraction(o *object.Object) (Interaction, terms) {
 	if in.Initiator.DID == in.Responder.DID {
 		o.Fail("responder.did", "is the initiator, which cannot interact with itself")
 	}
-	o.Raw("type")
+	// The initiator writes what the responder signs. With a second type, that
+	// signature could be moved to "proof" and pass as the responder's credential.
+	if len(o.Values("type")) > 1 {
+		o.Fail("type", "names more than %s", KindInteraction)
+	}
 	o.Raw(initiatorProof)
 	o.Raw(responderProof)
 	in.Extra = o.Unread()

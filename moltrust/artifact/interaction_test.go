@@ -20,6 +20,7 @@ import (
 	"github.com/molt-go/molt/moltrust"
 	"github.com/molt-go/molt/moltrust/artifact"
 	"github.com/molt-go/molt/moltrust/internal/trusttest"
+	"github.com/molt-go/molt/moltrust/revocation"
 )
 
 func (w *world) interaction(in artifact.Interaction) artifact.Verified[artifact.Interaction] {
@@ -168,4 +169,28 @@ func TestLedgerRefusesDuplicates(t *testing.T) {
 	assert.NoError(t, new(artifact.Ledger).Record(first))
 	assert.Error(t, new(artifact.Ledger).Record(artifact.Verified[artifact.Interaction]{}))
 	assert.Error(t, (*artifact.Ledger)(nil).Record(first))
+}
+
+// The initiator writes what the responder signs, and a signature does not say
+// under which member it stood.
+func TestAProposalCannotDoubleAsACredential(t *testing.T) {
+	w := newWorld(t)
+	in := w.booking()
+	in.Extra = extra("issuer", `"`+w.hotel.DID()+`"`)
+	proposal, _ := w.propose(in)
+	s := sample{proposal.JSON(), w.agent, "proofInitiator"}
+	_, err := w.VerifyProposal(t.Context(), w.resigned(s, "type", []string{"InteractionProof"}))
+	require.NoError(t, err)
+	_, err = w.VerifyProposal(t.Context(), w.resigned(s, "type", []string{"VerifiableCredential", "AgentAuthorizationEnvelope", "InteractionProof"}))
+	trusttest.Refused(t, err, moltrust.ErrMalformed, "type")
+}
+
+func TestAReportSaysThatDIDsWereNotLookedUp(t *testing.T) {
+	w := newWorld(t)
+	w.reconfigure(func(c *artifact.Config) { c.Revocation = revocation.SkipChecks() })
+	for name, s := range w.samples() {
+		v, err := w.Verify(t.Context(), s.data)
+		require.NoError(t, err)
+		assert.Contains(t, strings.Join(v.Report().NotChecked, "\n"), "revoked", name)
+	}
 }

@@ -49,13 +49,13 @@ func (chain Chain) Report() Report {
 	}
 	last := chain[len(chain)-1]
 	r.Kind, r.ID = last.checks.kind, last.checks.id
-	until, weakest := last.claims.ExpiresAt, last.checks
+	until, weakest := last.checks.period.Until.Time, last.checks
 	var limits Authorization
 	for _, link := range chain {
 		a := link.claims
 		r.proven("%s signed that it lets %s %s in %s", a.Issuer, a.Subject, strings.Join(a.Actions, ", "), a.Vertical)
-		if a.ExpiresAt.Before(until) {
-			until = a.ExpiresAt
+		if end := link.checks.period.Until.Time; end.Before(until) {
+			until = end
 		}
 		if link.checks.revocation != revocation.Good {
 			weakest = link.checks
@@ -85,7 +85,7 @@ func (r *Report) describeLimits(a Authorization) {
 }
 
 func (r *Report) describeChecks(c checks) {
-	what := "a signer's DID"
+	what := "a party's DID"
 	if c.revocable {
 		what = "it"
 	}
@@ -98,6 +98,8 @@ func (r *Report) describeChecks(c checks) {
 		r.notChecked("whether " + what + " is revoked: the source was unreachable, and that was tolerated")
 	case c.revocable:
 		r.notChecked("whether it is revoked")
+	default:
+		r.notChecked("whether a party's DID is revoked anywhere but in its own document")
 	}
 	if c.backdated {
 		r.notChecked("whether the keys were revoked after the artifact was received")

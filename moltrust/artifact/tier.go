@@ -26,15 +26,13 @@ func (t Tier) String() string { return "Tier " + strconv.Itoa(int(TierKYC-t)) }
 // about other DIDs is ignored, and so are one-sided proofs. New keys can make
 // Tier 2 for each other, so weigh it with a score.
 //
-// The specification defines no credential for Tier 1. organization says that you
-// have tied the DID to one yourself, by its domain or an ERC-8004 entry.
-func TierOf(subject string, organization bool, evidence ...Artifact) Tier {
+// The specification defines no credential for Tier 1. If you have tied the DID
+// to an organization yourself, by its domain or an ERC-8004 entry, take
+// max(TierOf(...), TierOrganization).
+func TierOf(subject string, evidence ...Artifact) Tier {
 	tier := TierSelfDeclared
 	if subject == "" {
 		return tier
-	}
-	if organization {
-		tier = TierOrganization
 	}
 	for _, item := range evidence {
 		switch v := item.(type) {

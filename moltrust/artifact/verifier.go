@@ -185,6 +185,9 @@ func parse[T any](v *Verifier, data []byte, s schema[T]) (p parsed[T], err error
 	}
 	p.claims, p.terms = s.claims(o)
 	p.kind, p.text, p.proofs = s.kind, o.Text(), s.proofs(o, p.claims, &v.config)
+	for _, proof := range p.proofs {
+		p.terms.period = proof.Limit(p.terms.period)
+	}
 	if p.terms.unsigned != "" {
 		p.text = string(o.Without(p.terms.unsigned))
 	}

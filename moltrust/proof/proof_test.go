@@ -4,7 +4,6 @@ import (
 	"context"
 	"crypto"
 	"crypto/ed25519"
-	"crypto/sha256"
 	"encoding/hex"
 	"encoding/json"
 	"errors"
@@ -145,17 +144,15 @@ func TestVerifyRefuses(t *testing.T) {
 
 func TestADataIntegrityProofCanExpire(t *testing.T) {
 	a, clock := trusttest.Signer(t, "a"), new(trusttest.Clock)
-	options := canonical(t, []byte(`{"type":"DataIntegrityProof","cryptosuite":"eddsa-jcs-2022","proofPurpose":"assertionMethod",
-		"verificationMethod":"#keys-1","expires":"2026-03-22T12:00:01Z"}`))
-	first, second := sha256.Sum256(options), sha256.Sum256([]byte("{}"))
-	sig := ed25519.Sign(trusttest.Key("a"), append(first[:], second[:]...))
-	signed := trusttest.Edit(t, []byte(`{"proof":`+string(options)+`}`), "proof.proofValue", "z"+base58.Encode(sig))
-
-	_, err := proof.Verify(t.Context(), did.NewStatic(a.Document()), a.DID(), signed, proof.WithClock(clock.Now))
+	signed, err := proof.Sign(a, []byte("{}"), proof.WithDataIntegrity())
 	require.NoError(t, err)
-	clock.Advance(time.Second)
-	_, err = proof.Verify(t.Context(), did.NewStatic(a.Document()), a.DID(), signed, proof.WithClock(clock.Now))
-	trusttest.Refused(t, err, moltrust.ErrExpired, "proof.expires")
+	verify := func(expires time.Time) error {
+		_, err := proof.Verify(t.Context(), did.NewStatic(a.Document()), a.DID(), trusttest.Expiring(t, "a", signed, expires), proof.WithClock(clock.Now))
+		return err
+	}
+	require.NoError(t, verify(clock.Now().Add(time.Second)))
+	trusttest.Refused(t, verify(clock.Now()), moltrust.ErrExpired, "proof.expires")
+	trusttest.Refused(t, verify(time.Time{}), moltrust.ErrExpired, "proof.expires")
 }
 
 // remoteKey stands for a key in a KMS.

@@ -92,5 +92,5 @@ func VerifyStatusList(ctx context.Context, r did.Resolver, issuers []string, url
 	if err != nil {
 		return nil, fault.At("credentialSubject.encodedList", err)
 	}
-	return &StatusList{Issuer: issuer, ValidUntil: period.Until.Time, Bits: bits}, nil
+	return &StatusList{Issuer: issuer, ValidUntil: sig.Limit(period).Until.Time, Bits: bits}, nil
 }

@@ -151,3 +151,14 @@ func FuzzVerifyStatusList(f *testing.F) {
 		}
 	})
 }
+
+func TestAListEndsWhenItsProofDoes(t *testing.T) {
+	const url = "https://registry.example/list"
+	signer, now := trusttest.Signer(t, "a"), trusttest.Start()
+	data, err := revocation.IssueStatusList(signer, url, bitsWith(t), now, proof.WithDataIntegrity())
+	require.NoError(t, err)
+	data = trusttest.Expiring(t, "a", data, now.Add(time.Second))
+	list, err := revocation.VerifyStatusList(t.Context(), did.NewStatic(signer.Document()), []string{signer.DID()}, url, data, now)
+	require.NoError(t, err)
+	assert.Equal(t, now.Add(time.Second), list.ValidUntil)
+}

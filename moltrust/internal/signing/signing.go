@@ -14,6 +14,7 @@ import (
 	"github.com/molt-go/molt/moltrust/internal/fault"
 	"github.com/molt-go/molt/moltrust/internal/multibase"
 	"github.com/molt-go/molt/moltrust/internal/object"
+	"github.com/molt-go/molt/moltrust/internal/vc"
 )
 
 const (
@@ -76,8 +77,8 @@ type Signature struct {
 	KeyID  string
 	// Message is what was signed.
 	Message, Value []byte
-	// Expires is zero unless the proof has a signed end of its own.
-	Expires time.Time
+	// Expires is nil unless the proof has a signed end of its own.
+	Expires *time.Time
 }
 
 // Read reads the proof under member, which covers the rest of o without the
@@ -89,7 +90,10 @@ func Read(o *object.Object, member string, unsigned ...string) Signature {
 		object.OneOf(p, "cryptosuite", cryptosuite)
 		object.OneOf(p, "proofPurpose", did.Assertion)
 		p.OptionalTime("created")
-		s.Expires = p.OptionalTime("expires")
+		if p.Has("expires") {
+			expires := p.Time("expires")
+			s.Expires = &expires
+		}
 		// W3C lets contexts be appended after signing. §2.1 lets nothing be.
 		if p.Has("@context") && p.Raw("@context") != o.Raw("@context") {
 			p.Fail("@context", "differs from the document's")
@@ -110,10 +114,18 @@ func Read(o *object.Object, member string, unsigned ...string) Signature {
 	return s
 }
 
+// Limit returns p, ended early if the proof has an earlier end of its own.
+func (s Signature) Limit(p vc.Period) vc.Period {
+	if s.Expires != nil && (p.Until.Member == "" || s.Expires.Before(p.Until.Time)) {
+		p.Until = vc.Date{Time: *s.Expires, Member: s.Member + ".expires"}
+	}
+	return p
+}
+
 // Verify checks that an assertion key of the DID signer made the signature. The
-// proof only says which of that DID's keys to try. existed is as for
+// proof only says which of that DID's keys to try. received is as for
 // [did.Document.KeyAt].
-func (s Signature) Verify(ctx context.Context, r did.Resolver, signer string, now, existed time.Time) error {
+func (s Signature) Verify(ctx context.Context, r did.Resolver, signer string, now, received time.Time) error {
 	if owner, _, _ := strings.Cut(s.KeyID, "#"); owner != "" && owner != signer {
 		return fault.New(moltrust.ErrBadSignature, s.Member+".verificationMethod", "%.200q is not a key of %.200q", s.KeyID, signer)
 	}
@@ -121,15 +133,15 @@ func (s Signature) Verify(ctx context.Context, r did.Resolver, signer string, no
 	if err != nil {
 		return fault.At(s.Member+".verificationMethod", err)
 	}
-	pub, err := doc.KeyAt(s.KeyID, did.Assertion, existed)
+	pub, err := doc.KeyAt(s.KeyID, did.Assertion, received)
 	if err != nil {
 		return fault.At(s.Member+".verificationMethod", err)
 	}
 	if !ed25519.Verify(pub, s.Message, s.Value) {
 		return fault.New(moltrust.ErrBadSignature, s.Member+".proofValue", "does not match the signed members under key %s", s.KeyID)
 	}
-	if !s.Expires.IsZero() && !now.Before(s.Expires) {
-		return fault.New(moltrust.ErrExpired, s.Member+".expires", "the proof ended at %s", object.FormatTime(s.Expires))
+	if s.Expires != nil && !now.Before(*s.Expires) {
+		return fault.New(moltrust.ErrExpired, s.Member+".expires", "the proof ended at %s", object.FormatTime(*s.Expires))
 	}
 	return nil
 }

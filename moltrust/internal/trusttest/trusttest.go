@@ -17,6 +17,7 @@ import (
 	"github.com/molt-go/molt/internal/testenv"
 	"github.com/molt-go/molt/moltrust"
 	"github.com/molt-go/molt/moltrust/did"
+	"github.com/molt-go/molt/moltrust/internal/multibase"
 )
 
 // Start is the time at which every test begins.
@@ -82,6 +83,23 @@ func Edit(t testing.TB, data []byte, path string, value any) []byte {
 		members[name] = Marshal(t, value)
 	}
 	return Marshal(t, members)
+}
+
+// Expiring returns a name's eddsa-jcs-2022 credential signed again, with a proof
+// that has an end of its own. This module reads such proofs, but issues none.
+func Expiring(t testing.TB, name string, data []byte, expires time.Time) []byte {
+	t.Helper()
+	data = Edit(t, Edit(t, data, "proof.expires", expires), "proof.proofValue", Remove{})
+	var members map[string]json.RawMessage
+	require.NoError(t, json.Unmarshal(data, &members))
+	var message []byte
+	for _, part := range [][]byte{members["proof"], Edit(t, data, "proof", Remove{})} {
+		canonical, err := moltrust.Canonicalize(part)
+		require.NoError(t, err)
+		sum := sha256.Sum256(canonical)
+		message = append(message, sum[:]...)
+	}
+	return Edit(t, data, "proof.proofValue", multibase.Encode(ed25519.Sign(Key(name), message)))
 }
 
 // Marshal is json.Marshal that must succeed.
