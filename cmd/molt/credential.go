@@ -51,6 +51,9 @@ func issueVerb(kind, short, lifeUsage string, issue func(*cobra.Command, *issueF
 	cmd.MarkFlagsRequiredTogether("status-list", "status-index")
 	required(cmd, "key", "subject")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		if err := refuseEmptyFlags(cmd, "issuer", "id", "revocation-endpoint", "status-list", "constraints", "envelope"); err != nil {
+			return err
+		}
 		key, err := moltprotocol.LoadPrivateKey(f.key)
 		if err != nil {
 			return err
@@ -103,15 +106,11 @@ func issueAuthorizationVerb() *cobra.Command {
 }
 
 // readObjectFlag reads the file that a flag names, if it was given. An empty
-// name or file is an error, since it would silently restrict nothing.
+// file is an error, since it would silently restrict nothing.
 func readObjectFlag(cmd *cobra.Command, name string) (json.RawMessage, error) {
-	flag := cmd.Flag(name)
-	if !flag.Changed {
-		return nil, nil
-	}
-	path := flag.Value.String()
+	path := cmd.Flag(name).Value.String()
 	if path == "" {
-		return nil, usagef("--%s needs the name of a file", name)
+		return nil, nil
 	}
 	data, err := readFile(cmd, path, maxArtifactFile)
 	if err == nil && !strings.HasPrefix(strings.TrimSpace(string(data)), "{") {

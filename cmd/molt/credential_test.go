@@ -151,15 +151,15 @@ func TestCredentialOtherKinds(t *testing.T) {
 func TestCredentialIssueRefuses(t *testing.T) {
 	issuer := newDIDOwner(t)
 	for want, args := range map[string][]string{
-		"more than 365 days":       issuer.authorizeArgs("did:a:b", "--valid-for", "99999999999d"),
-		"positive duration":        issuer.authorizeArgs("did:a:b", "--valid-for", "-1h"),
-		"is not a DID":             issuer.authorizeArgs("agent"),
-		"--issuer":                 issuer.authorizeArgs("did:a:b", "--issuer", "me"),
-		"not a JSON object":        issuer.authorizeArgs("did:a:b", "--constraints", tempFile(t, "c.json", "")),
-		"needs the name of a file": issuer.authorizeArgs("did:a:b", "--envelope", ""),
-		"status-index":             issuer.authorizeArgs("did:a:b", "--status-list", "https://r.example"),
-		"with --evidence":          issuer.issueArgs("endorsement", "did:a:b", "--vertical", "a/b"),
-		"not a UUID":               issuer.issueArgs("endorsement", "did:a:b", "--vertical", "a/b", "--evidence", "7"),
+		"more than 365 days":  issuer.authorizeArgs("did:a:b", "--valid-for", "99999999999d"),
+		"positive duration":   issuer.authorizeArgs("did:a:b", "--valid-for", "-1h"),
+		"is not a DID":        issuer.authorizeArgs("agent"),
+		"--issuer":            issuer.authorizeArgs("did:a:b", "--issuer", "me"),
+		"not a JSON object":   issuer.authorizeArgs("did:a:b", "--constraints", tempFile(t, "c.json", "")),
+		"--envelope is empty": issuer.authorizeArgs("did:a:b", "--envelope", ""),
+		"status-index":        issuer.authorizeArgs("did:a:b", "--status-list", "https://r.example"),
+		"with --evidence":     issuer.issueArgs("endorsement", "did:a:b", "--vertical", "a/b"),
+		"not a UUID":          issuer.issueArgs("endorsement", "did:a:b", "--vertical", "a/b", "--evidence", "7"),
 	} {
 		got := molt(t, args...)
 		assert.NotZero(t, got.status, want)
@@ -210,4 +210,31 @@ func TestDIDRotate(t *testing.T) {
 	}
 	assert.Contains(t, molt(t, "did", "resolve", next.did).stderr, "--registry-url")
 	assert.Contains(t, molt(t, "did", "id", tempFile(t, "bad.json", "{}")).stderr, "bad.json: malformed: id: is missing")
+}
+
+// An unset shell variable must not switch a check off, or change who signs.
+func TestCredentialFlagsRefuseEmptyValues(t *testing.T) {
+	issuer := newDIDOwner(t, "--method", "key")
+	verify := []string{"credential", "verify", issuer.authorize(t, "did:a:b"), "--check-revocation"}
+	for _, args := range [][]string{
+		slices.Concat(verify, []string{"--registry-url", ""}),
+		issuer.authorizeArgs("did:a:b", "--revocation-endpoint", ""),
+		issuer.authorizeArgs("did:a:b", "--status-index", "0", "--status-list", ""),
+		issuer.authorizeArgs("did:a:b", "--issuer", ""),
+		issuer.authorizeArgs("did:a:b", "--id", ""),
+		{"did", "new", issuer.key, "--id", ""},
+	} {
+		got := molt(t, args...)
+		assert.Equal(t, 2, got.status, args)
+		assert.Contains(t, got.stderr, args[len(args)-2]+" is empty")
+	}
+}
+
+func TestHostedNeedsRevocationSkippedInSoManyWords(t *testing.T) {
+	issuer := newDIDOwner(t, "--method", "key")
+	verify := []string{"credential", "verify", issuer.authorize(t, "did:a:b", "--data-integrity"), "--hosted", issuer.did}
+	got := molt(t, verify...)
+	assert.Equal(t, 2, got.status)
+	assert.Contains(t, got.stderr, "--skip-revocation")
+	moltOK(t, append(verify, "--skip-revocation")...)
 }

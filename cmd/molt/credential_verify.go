@@ -126,6 +126,9 @@ func verifyArtifactVerb() *cobra.Command {
 }
 
 func (f *verifierFlags) verifyHosted(cmd *cobra.Command, service string, data []byte) (artifact.Report, error) {
+	if !f.skip {
+		return artifact.Report{}, usagef("--hosted checks no revocation; agree to that with --skip-revocation")
+	}
 	resolver, err := f.resolver(cmd)
 	if err != nil {
 		return artifact.Report{}, err

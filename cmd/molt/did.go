@@ -33,6 +33,9 @@ func didNewVerb() *cobra.Command {
 	aliases := cmd.Flags().StringArray("also-known-as", nil, "another `URI` of the subject")
 	cmd.MarkFlagsMutuallyExclusive("method", "id")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		if err := refuseEmptyFlags(cmd, "id"); err != nil {
+			return err
+		}
 		derive, ok := map[string]func(ed25519.PublicKey) (string, error){"moltrust": did.Derive, "key": did.FromKey}[*method]
 		if !ok {
 			return usagef("--method is moltrust or key, not %q; for another method give --id", *method)

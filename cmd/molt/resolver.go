@@ -35,6 +35,9 @@ func (f *resolverFlags) allowed() ([]netip.Prefix, error) {
 }
 
 func (f *resolverFlags) resolver(cmd *cobra.Command) (did.Resolver, error) {
+	if err := refuseEmptyFlags(cmd, "registry-url"); err != nil {
+		return nil, err
+	}
 	networks, err := f.allowed()
 	if err != nil {
 		return nil, err
@@ -64,6 +67,17 @@ func (f *resolverFlags) resolver(cmd *cobra.Command) (did.Resolver, error) {
 		resolvers = append(resolvers, registry)
 	}
 	return did.NewCache(did.Multi(resolvers...)), nil
+}
+
+// refuseEmptyFlags keeps an unset shell variable from passing for a flag that
+// was left out, where that would skip a check or change what is signed.
+func refuseEmptyFlags(cmd *cobra.Command, names ...string) error {
+	for _, name := range names {
+		if flag := cmd.Flag(name); flag != nil && flag.Changed && flag.Value.String() == "" {
+			return usagef("--%s is empty", name)
+		}
+	}
+	return nil
 }
 
 func withResolverHint(err error) error {
