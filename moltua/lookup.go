@@ -79,8 +79,8 @@ func origin(address string) string {
 	return u.Scheme + "://" + u.Host
 }
 
-// A Listing says which carrier hosts a number. It is a directory's word, and unsigned.
-type Listing struct {
+// A Route says which carrier hosts a number. It is a directory's word, and unsigned.
+type Route struct {
 	Carrier    string                 `json:"domain"`
 	CallBase   string                 `json:"callBaseUrl"`
 	CarrierKey moltprotocol.PublicKey `json:"publicKey"`
@@ -88,9 +88,9 @@ type Listing struct {
 
 // Lookup asks the carrier's directory about a number. For an unknown one, the
 // error matches [moltprotocol.CodeNotFound].
-func (c *Client) Lookup(ctx context.Context, number moltnumber.Number) (Listing, error) {
+func (c *Client) Lookup(ctx context.Context, number moltnumber.Number) (Route, error) {
 	if number.IsZero() {
-		return Listing{}, fmt.Errorf("%w number: it is empty", moltprotocol.ErrMalformed)
+		return Route{}, fmt.Errorf("%w number: it is empty", moltprotocol.ErrMalformed)
 	}
 	// The route is at the origin, below an embedded carrier's prefix, or on the main host beside a call host.
 	bases := slices.Compact([]string{origin(c.sim.CallBase), c.sim.CallBase})
@@ -101,19 +101,19 @@ func (c *Client) Lookup(ctx context.Context, number moltnumber.Number) (Listing,
 	for _, base := range bases {
 		var answer struct {
 			Number  moltnumber.Number `json:"moltNumber"`
-			Carrier Listing           `json:"carrier"`
+			Carrier Route             `json:"carrier"`
 		}
 		r := request{method: http.MethodGet, url: base + "/api/registry/lookup/" + number.String(), unsigned: true}
 		switch err := c.call(ctx, r, &answer); {
 		case err == nil && answer.Number == number && answer.Carrier.Carrier != "":
 			return answer.Carrier, nil
 		case err == nil:
-			return Listing{}, badResponse(fmt.Errorf("it names no carrier for %s", number))
+			return Route{}, badResponse(fmt.Errorf("it names no carrier for %s", number))
 		case errors.Is(err, moltprotocol.CodeNotFound), missing == nil && errors.Is(err, ErrNotSupported):
 			missing = err
 		case !errors.Is(err, ErrNotSupported):
-			return Listing{}, err
+			return Route{}, err
 		}
 	}
-	return Listing{}, missing
+	return Route{}, missing
 }
