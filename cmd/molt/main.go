@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"regexp"
 
 	"github.com/spf13/cobra"
 )
@@ -41,12 +42,20 @@ func run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.
 	case err == nil:
 		return 0
 	case !started || errors.As(err, new(usageError)):
-		fmt.Fprintf(stderr, "molt: %s\nRun '%s --help' for usage.\n", printable(err.Error()), cmd.CommandPath())
+		fmt.Fprintf(stderr, "molt: %s\nRun '%s --help' for usage.\n", describeError(err), cmd.CommandPath())
 		return 2
 	default:
-		fmt.Fprintf(stderr, "molt: %s\n", printable(err.Error()))
+		fmt.Fprintf(stderr, "molt: %s\n", describeError(err))
 		return 1
 	}
+}
+
+// privateKeyText matches an Ed25519 private key in either base64 alphabet.
+var privateKeyText = regexp.MustCompile(`MC4CAQAw[\w+/-]*`)
+
+// describeError hides a key that was pasted as an argument, since errors repeat those.
+func describeError(err error) string {
+	return printable(privateKeyText.ReplaceAllString(err.Error(), "[a private key]"))
 }
 
 func markStart(cmd *cobra.Command, started *bool) {

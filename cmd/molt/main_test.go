@@ -6,8 +6,12 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/spf13/cobra"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
+
+	"github.com/molt-go/molt/internal/testenv"
+	"github.com/molt-go/molt/moltprotocol"
 )
 
 type outcome struct {
@@ -54,6 +58,32 @@ func TestWrongUsage(t *testing.T) {
 		assert.Contains(t, got.stderr, want)
 	}
 	assert.Contains(t, moltOK(t, "--help"), "conformance")
+}
+
+func TestAPastedKeyIsNotRepeated(t *testing.T) {
+	key := moltprotocol.GenerateKey().Reveal()
+	for _, args := range [][]string{{"key", "public", "-----BEGIN PRIVATE KEY-----\n" + key}, {key}, {"chain", "verify", "--at", key}} {
+		got := molt(t, args...)
+		assert.NotZero(t, got.status)
+		assert.NotContains(t, got.stderr, key[24:40])
+	}
+}
+
+func TestTheManualListsEveryVerb(t *testing.T) {
+	page, err := os.ReadFile(filepath.Join(testenv.Root(t), "docs", "command.md"))
+	require.NoError(t, err)
+	var visit func(cmd *cobra.Command)
+	visit = func(cmd *cobra.Command) {
+		if !cmd.HasSubCommands() {
+			assert.Contains(t, string(page), "`molt "+cmd.CommandPath()+"`")
+		}
+		for _, child := range cmd.Commands() {
+			visit(child)
+		}
+	}
+	for _, verb := range verbs {
+		visit(verb())
+	}
 }
 
 func TestPrintable(t *testing.T) {
