@@ -8,7 +8,11 @@ require (
 	github.com/molt-go/molt/moltnumber v0.0.0-00010101000000-000000000000
 	github.com/molt-go/molt/moltprotocol v0.0.0-00010101000000-000000000000
 	github.com/molt-go/molt/moltsim v0.0.0-00010101000000-000000000000
+	github.com/stretchr/testify v1.12.1
+	pgregory.net/rapid v1.3.0
 )
+
+require go.yaml.in/yaml/v3 v3.0.5 // indirect
 
 replace (
 	github.com/molt-go/molt/certchain => ../certchain

@@ -41,8 +41,8 @@ func (c *Carrier) Run(ctx context.Context) error {
 	}
 	wg.Go(func() { c.pruneRegularly(ctx) })
 
-	// An agent has one worker at a time, so its backlog keeps its order and a slow
-	// webhook holds up nobody else's.
+	// An agent has one worker in a replica, so its backlog goes oldest first and a
+	// slow webhook holds up nobody else's.
 	working, done := map[string]bool{}, make(chan string, maxWorkers)
 	tick := time.NewTicker(pollEvery)
 	defer tick.Stop()
@@ -112,11 +112,9 @@ func (c *Carrier) workThrough(ctx context.Context, ids []string) {
 		switch err := c.work(ctx, id); {
 		case ctx.Err() != nil:
 			return
-		case errors.Is(err, store.ErrConflict):
-			// Another replica is ahead on this backlog, and following it would break the order.
-			time.Sleep(pollEvery / 10)
-			return
-		case err != nil && !errors.Is(err, store.ErrNotFound) && !errors.Is(err, store.ErrBusy):
+		case errors.Is(err, store.ErrConflict), errors.Is(err, store.ErrBusy):
+			return // somebody else got there first, so the list is stale
+		case err != nil && !errors.Is(err, store.ErrNotFound):
 			c.backOff(ctx, err)
 		}
 	}
