@@ -140,12 +140,15 @@ func (h hostedService) score(t testing.TB, id, signed, sent, from, until string)
 }
 
 func newHosted(t testing.TB) (hostedService, *registry.Client) {
-	h := hostedService{key: newSigner(t), pages: map[string]string{}}
+	h := hostedService{key: fixedSigner(t, 1), pages: map[string]string{}}
 	h.pages["/.well-known/registry-key.json"] = fmt.Sprintf(`{"kid":"k","kty":"OKP","crv":"Ed25519","x":%q}`, publicKey(h.key))
-	server := httptest.NewServer(h)
-	t.Cleanup(server.Close)
+	direct := &http.Client{Transport: roundTripper(func(r *http.Request) (*http.Response, error) {
+		answer := httptest.NewRecorder()
+		h.ServeHTTP(answer, r)
+		return answer.Result(), nil
+	})}
 	now := func() time.Time { return time.Date(2026, 10, 1, 12, 30, 0, 0, time.UTC) }
-	return h, must(registry.NewClient(registry.ClientConfig{URL: server.URL, Hosted: true, CacheTTL: -1, Clock: now}))(t)
+	return h, must(registry.NewClient(registry.ClientConfig{URL: "http://127.0.0.1", HTTPClient: direct, Hosted: true, CacheTTL: -1, Clock: now}))(t)
 }
 
 const hostedFrom, hostedUntil = "2026-10-01T12:00:00.123456+00:00", "2026-10-01T13:00:00.123456"

@@ -97,7 +97,7 @@ func TestBadInputOnEveryRoute(t *testing.T) {
 
 func FuzzRequest(f *testing.F) {
 	w := newWorld(f, func(c *registry.Config) { c.NoRateLimit = true })
-	a, b := w.agent(), w.agent()
+	a, b := w.register(fixedSigner(f, 1)), w.register(fixedSigner(f, 2))
 	operations := slices.Sorted(maps.Keys(registry.Operations()))
 	seed := func(path string, body []byte) { f.Add(uint8(slices.Index(operations, "POST "+path)), a.DID(), body) }
 	seed("/skill/endorse", w.endorsement(a.Signer, b.DID()))

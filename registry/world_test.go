@@ -118,6 +118,11 @@ func firstError[T any](list iter.Seq2[T, error]) error {
 
 func newSigner(t testing.TB) *did.Signer { return must(did.GenerateSigner())(t) }
 
+// fixedSigner is for fuzz targets, whose seeds are signed in another process than the one that checks them.
+func fixedSigner(t testing.TB, seed byte) *did.Signer {
+	return must(did.NewSigner(ed25519.NewKeyFromSeed(bytes.Repeat([]byte{seed}, ed25519.SeedSize)), ""))(t)
+}
+
 func publicKey(s *did.Signer) string {
 	return base64.RawURLEncoding.EncodeToString(s.Public().(ed25519.PublicKey))
 }
