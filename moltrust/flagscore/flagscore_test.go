@@ -172,7 +172,31 @@ func TestBadRecords(t *testing.T) {
 			assert.ErrorContains(t, err, c[2])
 		}
 	}
-	assert.ErrorContains(t, flagscore.Flag{}.Check(), "id: is missing")
+}
+
+// A record that was stored must open again.
+func TestNothingIsWrittenThatCannotBeRead(t *testing.T) {
+	high := flag("a", 1)
+	high.AnomalyScore = 101
+	for cause, record := range map[string]any{
+		"id: is missing": flagscore.Flag{}, "anomalyScore": high, "marketId": flagscore.Flag{ID: "a", MarketID: "\xff"}, "MAYBE": outcome("a", "MAYBE", 1),
+	} {
+		_, err := json.Marshal(record)
+		assert.ErrorIs(t, err, moltrust.ErrMalformed)
+		assert.ErrorContains(t, err, cause)
+	}
+}
+
+func TestFlagsWithoutIDsAreNotOneFlag(t *testing.T) {
+	flags := []flagscore.Flag{flag("a", 3), flag("b", 2), flag("c", 1)}
+	for i := range flags {
+		flags[i].ID = ""
+	}
+	unnamed := outcome("a", flagscore.Confirmed, 0)
+	unnamed.FlagID = ""
+	tally := flagscore.Rolling(flags, []flagscore.Outcome{unnamed}, now)
+	assert.Equal(t, 3, tally.Open)
+	assert.Nil(t, tally.Score)
 }
 
 func FuzzParse(f *testing.F) {

@@ -26,7 +26,7 @@ const (
 
 // A Flag is a FlagRecord: a detector's claim that a market behaves unusually.
 type Flag struct {
-	// ID is what an outcome refers to.
+	// ID is what an outcome refers to. A flag without one stays open.
 	ID        string    `json:"id"`
 	MarketID  string    `json:"marketId"`
 	FlaggedAt time.Time `json:"flaggedAt"`
@@ -93,7 +93,7 @@ func ParseFlag(data []byte) (Flag, error) {
 	if o.Has("anchorBlock") {
 		f.AnchorBlock = o.Count("anchorBlock", false)
 	}
-	if err := cmp.Or(o.Err(), f.Check()); err != nil {
+	if err := cmp.Or(o.Err(), f.check()); err != nil {
 		return Flag{}, err
 	}
 	return f, nil
@@ -114,14 +114,13 @@ func ParseOutcome(data []byte) (Outcome, error) {
 	if out.Verdict == "INCORRECT" {
 		out.Verdict = FalsePositive
 	}
-	if err := cmp.Or(o.Err(), out.Check()); err != nil {
+	if err := cmp.Or(o.Err(), out.check()); err != nil {
 		return Outcome{}, err
 	}
 	return out, nil
 }
 
-// Check returns an error that matches moltrust.ErrMalformed unless f is well-formed.
-func (f Flag) Check() error {
+func (f Flag) check() error {
 	switch {
 	case !(f.AnomalyScore >= 0 && f.AnomalyScore <= 100):
 		return fault.Malformed("anomalyScore", "is %v, want 0 to 100", f.AnomalyScore)
@@ -139,8 +138,7 @@ func (f Flag) Check() error {
 		checkText("assessment", f.Assessment, false), checkText("source", f.Source, false))
 }
 
-// Check returns an error that matches moltrust.ErrMalformed unless o is well-formed.
-func (o Outcome) Check() error {
+func (o Outcome) check() error {
 	if _, ok := o.Verdict.credit(); !ok {
 		return fault.Malformed("outcome", "%.64q is not CONFIRMED, PARTIAL, INCONCLUSIVE or FALSE_POSITIVE", o.Verdict)
 	}
@@ -148,8 +146,12 @@ func (o Outcome) Check() error {
 		checkText("settlementSource", o.Source, false), checkText("evidence", o.Evidence, false))
 }
 
-// MarshalJSON adds the record's type.
+// MarshalJSON writes the FlagRecord, or fails if [ParseFlag] would refuse it.
 func (f Flag) MarshalJSON() ([]byte, error) {
+	if err := f.check(); err != nil {
+		return nil, err
+	}
+	f.FlaggedAt = f.FlaggedAt.UTC()
 	type members Flag
 	return json.Marshal(struct {
 		Type string `json:"type"`
@@ -157,8 +159,12 @@ func (f Flag) MarshalJSON() ([]byte, error) {
 	}{"FlagRecord", members(f)})
 }
 
-// MarshalJSON adds the record's type.
+// MarshalJSON writes the OutcomeRecord, or fails if [ParseOutcome] would refuse it.
 func (o Outcome) MarshalJSON() ([]byte, error) {
+	if err := o.check(); err != nil {
+		return nil, err
+	}
+	o.ResolvedAt = o.ResolvedAt.UTC()
 	type members Outcome
 	return json.Marshal(struct {
 		Type string `json:"type"`

@@ -66,7 +66,7 @@ func settle(ctx context.Context, source Source, f Flag, now time.Time) (Outcome,
 	if len(s.Data) > 0 {
 		o.Evidence = hash(s.Data)
 	}
-	switch err := o.Check(); {
+	switch err := o.check(); {
 	case err != nil:
 		return Outcome{}, err
 	case o.ResolvedAt.After(now):

@@ -85,9 +85,13 @@ func join(flags []Flag, outcomes []Outcome, now time.Time) []*claim {
 	for _, f := range slices.SortedFunc(slices.Values(flags), func(a, b Flag) int {
 		return cmp.Or(a.FlaggedAt.Compare(b.FlaggedAt), cmp.Compare(a.ID, b.ID), cmp.Compare(a.MarketID, b.MarketID))
 	}) {
-		if !f.FlaggedAt.After(now) && byID[f.ID] == nil {
-			byID[f.ID] = &claim{flag: f}
-			claims = append(claims, byID[f.ID])
+		if f.FlaggedAt.After(now) || byID[f.ID] != nil {
+			continue
+		}
+		c := &claim{flag: f}
+		claims = append(claims, c)
+		if f.ID != "" {
+			byID[f.ID] = c
 		}
 	}
 	for _, o := range outcomes {

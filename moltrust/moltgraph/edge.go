@@ -29,7 +29,8 @@ type Edge struct {
 	Anchor string `json:"on_chain_anchor,omitempty"`
 }
 
-// ParseEdge reads an edge from strict JSON, and checks it.
+// ParseEdge reads an edge from strict JSON, and checks it as [Graph.Add] does.
+// Its time is in UTC.
 func ParseEdge(data []byte) (Edge, error) {
 	if len(data) > maxEdgeBytes {
 		return Edge{}, fault.Malformed("", "an edge has at most %d bytes", maxEdgeBytes)
@@ -45,15 +46,14 @@ func ParseEdge(data []byte) (Edge, error) {
 	if json.Unmarshal(data, &given) != nil || given.Outcome == nil {
 		return Edge{}, fault.Malformed("outcome_score", "is missing")
 	}
-	if err := e.Check(); err != nil {
+	if err := e.check(); err != nil {
 		return Edge{}, err
 	}
+	e.At = e.At.UTC()
 	return e, nil
 }
 
-// Check returns an error that matches moltrust.ErrMalformed unless [Graph.Add]
-// would take the edge.
-func (e Edge) Check() error {
+func (e Edge) check() error {
 	for _, m := range [][2]string{
 		{"from_did", e.From}, {"to_did", e.To}, {"context", e.Context}, {"source", e.Source}, {"on_chain_anchor", e.Anchor},
 	} {

@@ -34,13 +34,14 @@ type link struct {
 	at       int64 // Unix microseconds
 }
 
-// Add adds edges. If any of them is malformed, it adds none.
+// Add adds edges; one that is added twice counts twice. If any of them is malformed,
+// Add adds none and returns an error that matches moltrust.ErrMalformed.
 func (g *Graph) Add(edges ...Edge) error {
 	if g == nil {
 		return errors.New("moltgraph: Add on a nil Graph")
 	}
 	for i, e := range edges {
-		if err := e.Check(); err != nil {
+		if err := e.check(); err != nil {
 			return fault.At(fmt.Sprintf("edges[%d]", i), err)
 		}
 	}

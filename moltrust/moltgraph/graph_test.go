@@ -179,9 +179,15 @@ func TestConcurrentUse(t *testing.T) {
 
 func FuzzParseEdge(f *testing.F) {
 	f.Add([]byte(goodEdge))
+	f.Add([]byte(strings.Replace(goodEdge, `Z"`, `+24:00"`, 1))) // package time reads this zone, but does not write it
 	f.Fuzz(func(t *testing.T, data []byte) {
 		if e, err := moltgraph.ParseEdge(data); err == nil {
 			require.InDelta(t, e.Outcome, *graphOf(t, e).Score(e.From, e.To, e.Context, e.At).Score, 0.001)
+			written, err := json.Marshal(e)
+			require.NoError(t, err)
+			again, err := moltgraph.ParseEdge(written)
+			require.NoError(t, err)
+			require.Equal(t, e, again)
 		}
 	})
 }
