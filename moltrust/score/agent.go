@@ -51,27 +51,22 @@ func (s *Scores) Rescore(did string, evidence []Evidence, now time.Time) (Result
 // ComputeAgent scores one agent as of now from the evidence that concerns it and
 // the known results of its endorsers, by DID, of which it reads Score, Withheld
 // and Rooted. An endorser who is not in known counts as withheld and not rooted.
+// A known result that names another Method than opts give is refused.
 //
-// The sybil term takes the agent's own Similarity in known, or that to a peer whose
-// endorsements are in evidence too, whichever is higher. [Scores.Rescore] compares
-// the agent afresh with a whole graph.
+// The sybil term is that of the agent's own result in known, or follows from a peer
+// whose endorsements are in evidence too, whichever is higher. [Scores.Rescore]
+// compares the agent afresh with a whole graph.
 func ComputeAgent(did string, evidence []Evidence, known map[string]Result, now time.Time, opts ...Option) (Result, error) {
 	c, err := newConfig(opts)
 	if err != nil {
 		return Result{Withheld: true}, err
 	}
-	similarity := known[did].Similarity
-	if !within(similarity, 0, 1) {
-		return Result{Withheld: true}, fault.Malformed("known", "the similarity is %v, want 0 to 1", similarity)
-	}
-	var bad error
+	bad := c.checkKnown(did, known[did])
 	one, err := newSubject(did, evidence, now, &c, func(endorser string) (float64, bool) {
 		r, ok := known[endorser]
+		bad = cmp.Or(bad, c.checkKnown(endorser, r))
 		if !ok || r.Withheld {
 			return c.WithheldScore, r.Rooted
-		}
-		if !within(r.Score, 0, 100) {
-			bad = fault.Malformed("known", "the score of %s is %v, want 0 to 100", quote([]byte(endorser)), r.Score)
 		}
 		return r.Score, r.Rooted
 	})
@@ -81,9 +76,30 @@ func ComputeAgent(did string, evidence []Evidence, known map[string]Result, now 
 	return one.result(&c, func() match {
 		peers := c.peerIndex(&one.counted)
 		m := peers.newSearch().nearest(peers.sets.row(peers.setOf[one.agent]), one.agent)
-		m.similarity = max(m.similarity, similarity)
+		m.similarity = max(m.similarity, c.similarityOf(known[did]))
 		return m
 	}), nil
+}
+
+func (c *config) checkKnown(did string, r Result) error {
+	switch {
+	case r.Method != "" && r.Method != c.method:
+		return fault.Malformed("known", "the score of %s is by the method %s, want %q", quote([]byte(did)), quote([]byte(r.Method)), c.method)
+	case !r.Withheld && !within(r.Score, 0, 100):
+		return fault.Malformed("known", "the score of %s is %v, want 0 to 100", quote([]byte(did)), r.Score)
+	case !within(r.Similarity, 0, 1):
+		return fault.Malformed("known", "the similarity of %s is %v, want 0 to 1", quote([]byte(did)), r.Similarity)
+	}
+	return nil
+}
+
+// similarityOf works back from the penalty for a result from a [Response], which
+// carries no similarity. Rounding keeps 0.8 from landing above the flag's threshold.
+func (c *config) similarityOf(r Result) float64 {
+	if r.Similarity == 0 && r.Breakdown.Sybil > 0 && c.SybilWeight > 0 {
+		return min(1, round(c.SybilThreshold+r.Breakdown.Sybil/c.SybilWeight, 1e9))
+	}
+	return r.Similarity
 }
 
 // A subject is one agent amid its own evidence.

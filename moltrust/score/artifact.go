@@ -26,7 +26,8 @@ func FromInteraction(v artifact.Verified[artifact.Interaction]) Interaction {
 }
 
 // FromViolation makes evidence of a verified violation record. It is reversed if one
-// of reversals, which must be the same registry's, names it.
+// of reversals, which must be the same registry's, names it. Evidence keeps no date of
+// reversal, so to score a past moment pass only the reversals made by then.
 func FromViolation(v artifact.Verified[artifact.Violation], reversals ...artifact.Verified[artifact.Reversal]) Violation {
 	c := v.Claims()
 	reversed := slices.ContainsFunc(reversals, func(r artifact.Verified[artifact.Reversal]) bool { return r.Claims().RecordID == c.ID })

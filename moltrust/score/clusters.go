@@ -117,9 +117,9 @@ func membersOf(group []uint32) rows[uint32] {
 	})
 }
 
-// EndorsedBy returns the agents with an endorsement of did in force, rooted or not,
+// EndorsersOf returns the agents with an endorsement of did in force, rooted or not,
 // sorted. It is the graph in which [Scores.Clusters] searches.
-func (s *Scores) EndorsedBy(did string) []string {
+func (s *Scores) EndorsersOf(did string) []string {
 	agent, ok := s.orEmpty().find(did)
 	if !ok {
 		return nil

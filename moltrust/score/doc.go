@@ -16,5 +16,6 @@
 // it with [VerifyResponse].
 //
 // The package opens no file or connection and starts no goroutine. The same
-// evidence in any order gives the same result, bit for bit.
+// evidence in any order gives the same result, bit for bit. Between kinds of
+// processor the last bits can differ.
 package score

@@ -30,7 +30,7 @@ type Endorsement struct {
 
 // An Interaction is a dealing between two agents.
 type Interaction struct {
-	// ID, if not empty, makes repeats between the same two agents count once.
+	// ID, if not empty, makes repeats with the same initiator and responder count once.
 	ID        string `json:"id,omitempty"`
 	Initiator string `json:"initiator"`
 	Responder string `json:"responder"`

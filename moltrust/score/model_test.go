@@ -160,7 +160,7 @@ func TestAnchors(t *testing.T) {
 	}
 	e, _ := scores.Explain(agent(5))
 	assert.Equal(t, 1, e.Unrooted)
-	assert.Equal(t, []string{agent(0), agent(1), agent(10)}, scores.EndorsedBy(agent(5)))
+	assert.Equal(t, []string{agent(0), agent(1), agent(10)}, scores.EndorsersOf(agent(5)))
 
 	for r := range compute(t, evidence, score.WithAnchors()).All() {
 		assert.True(t, r.Withheld, "no anchor is not the same as no anchoring")
@@ -256,7 +256,7 @@ func TestNilValues(t *testing.T) {
 	assert.False(t, ok)
 	assert.True(t, e.Result.Withheld)
 	assert.Empty(t, results(s))
-	assert.Empty(t, s.EndorsedBy("a"))
+	assert.Empty(t, s.EndorsersOf("a"))
 	assert.Zero(t, s.Time())
 }
 
@@ -293,4 +293,16 @@ func TestShadow(t *testing.T) {
 	assert.InDelta(t, 27.7, score.Shadow(3, 12), 1e-9)
 	assert.Equal(t, 40.0, score.Shadow(math.MaxInt, math.Inf(1)))
 	assert.Equal(t, 25.0, score.Shadow(-4, math.NaN()))
+}
+
+func TestKnownScoresOfAnotherMethodAreRefused(t *testing.T) {
+	known := map[string]score.Result{}
+	for r := range compute(t, ring(1, 4)).All() {
+		known[r.DID] = r
+	}
+	_, err := score.ComputeAgent(agent(0), endorsed(0, 1, 2, 3), known, now)
+	require.NoError(t, err)
+	r, err := score.ComputeAgent(agent(0), endorsed(0, 1, 2, 3), known, now, score.WithAnchors(agents(1, 4)...))
+	assert.ErrorContains(t, err, `by the method "moltrust-v0.7", want "moltrust-v0.7+anchors"`)
+	assert.True(t, r.Withheld)
 }

@@ -32,7 +32,8 @@ func (e *LineError) Unwrap() error { return e.Err }
 // Read makes a graph from a stream of evidence, one JSON object a line. An object
 // has a "kind" of endorsement, interaction, bootstrap, import or violation, and the
 // members in the JSON tags of that type. Unknown members are skipped, unless they
-// are a known one misspelled. A byte-order mark, UTF-16, CRLF and blank lines are fine.
+// are a known one in another style, such as "singleSig". A byte-order mark, UTF-16,
+// CRLF and blank lines are fine.
 //
 // The first bad line ends the reading with a [*LineError], and no graph.
 func Read(r io.Reader) (*Graph, error) {

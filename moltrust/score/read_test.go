@@ -135,7 +135,7 @@ func TestLongStream(t *testing.T) {
 	require.NoError(t, err)
 	require.Equal(t, n+1, scores.Len())
 	for i := range n / 4 {
-		require.Equal(t, agents(4*i+1, 4*i+5), scores.EndorsedBy(agent(i)))
+		require.Equal(t, agents(4*i+1, 4*i+5), scores.EndorsersOf(agent(i)))
 	}
 	_, err = score.Read(strings.NewReader(text.String() + "{"))
 	assert.ErrorContains(t, err, "line 40001: ")

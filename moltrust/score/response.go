@@ -89,8 +89,9 @@ func (r *Response) members() map[string]any {
 // cache_valid_until, which is at most [MaxResponseAge] later.
 //
 // That proves what the registry said, and not that it is true. The score may be
-// withheld, and its Method may be one that you do not accept. Errors match a sentinel
-// of package moltrust; the score of another agent is [moltrust.ErrMalformed].
+// withheld, its Method may be one that you do not accept, and its Requester may be
+// someone else. Errors match a sentinel of package moltrust; the score of another
+// agent is [moltrust.ErrMalformed].
 func VerifyResponse(ctx context.Context, resolver did.Resolver, registry, agent string, data []byte, now time.Time) (Response, error) {
 	refused := Response{Result: Result{Withheld: true}}
 	o, err := object.Parse(data)

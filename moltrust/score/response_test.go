@@ -210,3 +210,31 @@ func FuzzVerifyResponse(f *testing.F) {
 		}
 	})
 }
+
+// Four decimals must not carry a score over the edge of its published value or grade.
+func TestLineKeepsThePublishedScore(t *testing.T) {
+	for tenths := range 1000 {
+		for _, off := range []float64{-4e-5, -1e-9, 0, 1e-9, 4e-5} {
+			want := score.Result{DID: agent(0), Method: score.MethodReference, Score: float64(tenths)/10 + 0.05 + off}
+			var got score.Result
+			require.NoError(t, json.Unmarshal(marshal(t, want), &got))
+			require.Equal(t, want.Published(), got.Published(), want.Score)
+			require.InDelta(t, want.Score, got.Score, 1.5e-4)
+		}
+	}
+}
+
+// A response carries the sybil penalty but not the similarity behind it.
+func TestVerifiedResultKeepsItsSybilPenalty(t *testing.T) {
+	for _, peer := range [][]int{{1, 2, 3, 4}, {1, 2, 3}, {1, 2, 3, 4, 5}, {1, 2, 3, 4, 5, 6}} {
+		for _, own := range [][]score.Evidence{endorsed(0, 1, 2, 3, 4), endorsed(0, 1, 2, 3, 4, 5)} {
+			want := resultOf(t, 0, append(endorsed(9, peer...), own...)...)
+			verified, err := verify(t, sign(t, score.Response{Result: want, ComputedAt: now}), now)
+			require.NoError(t, err)
+			got, err := score.ComputeAgent(agent(0), own, map[string]score.Result{agent(0): verified.Result}, now)
+			require.NoError(t, err)
+			assert.InDelta(t, want.Score, got.Score, 1e-4, peer)
+			assert.Equal(t, want.SybilFlag, got.SybilFlag, peer)
+		}
+	}
+}

@@ -110,6 +110,16 @@ func (r Result) Grade() string {
 	return "F"
 }
 
+// fourDecimals rounds the score, but not across the edge of its published value:
+// 79.94996 is a B, and 79.95 would be read back as an A.
+func (r Result) fourDecimals() float64 {
+	v, published := round(r.Score, 1e4), r.Published()
+	if round(v, 10) != published {
+		v += math.Copysign(1e-4, published-v)
+	}
+	return v
+}
+
 func round(v, scale float64) float64 { return math.Round(v*scale) / scale }
 
 // MarshalJSON writes one flat object with numbers to four decimals. Its trust_score
@@ -140,7 +150,7 @@ func (r Result) appendJSON(b []byte) []byte {
 	if r.Withheld {
 		b = append(b, `,"trust_score":null,"grade":null`...)
 	} else {
-		b = appendNumber(b, "trust_score", r.Score)
+		b = appendNumber(b, "trust_score", r.fourDecimals())
 		b = appendString(append(b, `,"grade":`...), r.Grade())
 	}
 	b = strconv.AppendBool(append(b, `,"withheld":`...), r.Withheld)

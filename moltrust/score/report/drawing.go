@@ -42,7 +42,7 @@ type arrow struct {
 }
 
 func draw(scores *score.Scores, c cluster) drawing {
-	members, endorsedBy := connectedMembers(scores, c)
+	members, endorsersOf := connectedMembers(scores, c)
 	d := drawing{cluster: c, MoreMembers: len(c.Members) - len(members)}
 	ring := c.Kind == score.Closed
 
@@ -50,7 +50,7 @@ func draw(scores *score.Scores, c cluster) drawing {
 	// two rows every endorser stands in the upper one.
 	reach := map[string]int{}
 	for _, did := range members {
-		for _, issuer := range endorsedBy[did] {
+		for _, issuer := range endorsersOf[did] {
 			if !ring || !isMember(c, issuer) {
 				reach[issuer]++
 			}
@@ -78,30 +78,30 @@ func draw(scores *score.Scores, c cluster) drawing {
 		result, _ := scores.Lookup(did)
 		d.Endorsers = append(d.Endorsers, node{result, at, string(rune('a' + i))})
 	}
-	d.connect(endorsedBy, ring)
+	d.connect(endorsersOf, ring)
 	return d
 }
 
 // connectedMembers picks the members to draw. It follows endorsements from the first,
 // so that a part of a large ring still shows some.
-func connectedMembers(scores *score.Scores, c cluster) (members []string, endorsedBy map[string][]string) {
-	endorsedBy = map[string][]string{}
+func connectedMembers(scores *score.Scores, c cluster) (members []string, endorsersOf map[string][]string) {
+	endorsersOf = map[string][]string{}
 	for queue, rest := []string(nil), c.Members; len(members) < min(drawnMembers, len(c.Members)); queue = queue[1:] {
 		if len(queue) == 0 {
 			queue, rest = []string{rest[0]}, rest[1:]
 		}
-		if did := queue[0]; isMember(c, did) && endorsedBy[did] == nil {
-			members, endorsedBy[did] = append(members, did), scores.EndorsedBy(did)
-			queue = append(queue, endorsedBy[did]...)
+		if did := queue[0]; isMember(c, did) && endorsersOf[did] == nil {
+			members, endorsersOf[did] = append(members, did), scores.EndorsersOf(did)
+			queue = append(queue, endorsersOf[did]...)
 		}
 	}
 	slices.Sort(members)
-	return members, endorsedBy
+	return members, endorsersOf
 }
 
-func (d *drawing) connect(endorsedBy map[string][]string, ring bool) {
+func (d *drawing) connect(endorsersOf map[string][]string, ring bool) {
 	endorses := func(from, to node) bool {
-		_, ok := slices.BinarySearch(endorsedBy[to.DID], from.DID)
+		_, ok := slices.BinarySearch(endorsersOf[to.DID], from.DID)
 		return ok
 	}
 	for i, to := range d.Nodes {
