@@ -101,6 +101,9 @@ func (f *scoreFlags) check(cmd *cobra.Command, path string, opts []score.Option)
 	if f.report == "" {
 		return nil
 	}
+	if f.report == "-" {
+		return usagef("--report needs a file, since standard output carries the scores")
+	}
 	if _, err := os.Stat(filepath.Dir(f.report)); err != nil {
 		return fmt.Errorf("--report: %w", err)
 	}
@@ -108,7 +111,11 @@ func (f *scoreFlags) check(cmd *cobra.Command, path string, opts []score.Option)
 	if stdin, ok := cmd.InOrStdin().(*os.File); ok && path == "-" {
 		in, _ = stdin.Stat()
 	}
-	if out, _ := os.Stat(f.report); os.SameFile(in, out) {
+	out, err := os.Stat(f.report)
+	if err == nil && out.IsDir() {
+		return fmt.Errorf("--report: %s is a folder", f.report)
+	}
+	if os.SameFile(in, out) {
 		return usagef("--report would overwrite the evidence in %s", f.report)
 	}
 	return nil
