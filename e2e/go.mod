@@ -6,8 +6,18 @@ require (
 	github.com/a2aproject/a2a-go v0.3.15
 	github.com/casbin/casbin/v2 v2.135.0
 	github.com/cedar-policy/cedar-go v1.9.3
-	github.com/getkin/kin-openapi v0.153.0
 	github.com/jackc/pgx/v5 v5.13.0
+	github.com/molt-go/molt/aae v0.0.0-00010101000000-000000000000
+	github.com/molt-go/molt/carrier v0.0.0-00010101000000-000000000000
+	github.com/molt-go/molt/certchain v0.0.0-00010101000000-000000000000
+	github.com/molt-go/molt/internal v0.0.0-00010101000000-000000000000
+	github.com/molt-go/molt/moltnumber v0.0.0-00010101000000-000000000000
+	github.com/molt-go/molt/moltprotocol v0.0.0-00010101000000-000000000000
+	github.com/molt-go/molt/moltrust v0.0.0-00010101000000-000000000000
+	github.com/molt-go/molt/moltsim v0.0.0-00010101000000-000000000000
+	github.com/molt-go/molt/moltua v0.0.0-00010101000000-000000000000
+	github.com/molt-go/molt/registry v0.0.0-00010101000000-000000000000
+	github.com/molt-go/molt/testvectors v0.0.0-00010101000000-000000000000
 	github.com/stretchr/testify v1.12.1
 	modernc.org/sqlite v1.58.0
 )
@@ -15,22 +25,22 @@ require (
 require (
 	github.com/bmatcuk/doublestar/v4 v4.6.1 // indirect
 	github.com/casbin/govaluate v1.3.0 // indirect
+	github.com/decred/dcrd/dcrec/secp256k1/v4 v4.4.1 // indirect
 	github.com/dustin/go-humanize v1.0.1 // indirect
 	github.com/go-json-experiment/json v1.27.2 // indirect
-	github.com/go-openapi/jsonpointer v0.22.5 // indirect
-	github.com/go-openapi/swag/jsonname v0.25.5 // indirect
 	github.com/google/uuid v1.6.0 // indirect
+	github.com/gowebpki/jcs v1.0.2 // indirect
 	github.com/jackc/pgpassfile v1.0.0 // indirect
 	github.com/jackc/pgservicefile v0.0.0-20240606120523-5a60cdf6a761 // indirect
 	github.com/jackc/puddle/v2 v2.2.3 // indirect
 	github.com/mattn/go-isatty v0.0.24 // indirect
+	github.com/mr-tron/base58 v1.3.1 // indirect
 	github.com/ncruces/go-strftime v1.0.0 // indirect
 	github.com/remyoudompheng/bigfft v0.0.0-20230129092748-24d4a6f8daec // indirect
-	github.com/santhosh-tekuri/jsonschema/v6 v6.0.3 // indirect
 	go.yaml.in/yaml/v3 v3.0.5 // indirect
-	go.yaml.in/yaml/v4 v4.0.0 // indirect
+	golang.org/x/crypto v0.53.0 // indirect
 	golang.org/x/exp v0.0.0-20220921023135-46d9e7742f1e // indirect
-	golang.org/x/net v0.41.0 // indirect
+	golang.org/x/net v0.55.0 // indirect
 	golang.org/x/sync v0.22.0 // indirect
 	golang.org/x/sys v0.47.0 // indirect
 	golang.org/x/text v0.41.0 // indirect
@@ -41,4 +51,18 @@ require (
 	modernc.org/libc v1.75.6 // indirect
 	modernc.org/mathutil v1.7.1 // indirect
 	modernc.org/memory v1.12.1 // indirect
+)
+
+replace (
+	github.com/molt-go/molt/aae => ../aae
+	github.com/molt-go/molt/carrier => ../carrier
+	github.com/molt-go/molt/certchain => ../certchain
+	github.com/molt-go/molt/internal => ../internal
+	github.com/molt-go/molt/moltnumber => ../moltnumber
+	github.com/molt-go/molt/moltprotocol => ../moltprotocol
+	github.com/molt-go/molt/moltrust => ../moltrust
+	github.com/molt-go/molt/moltsim => ../moltsim
+	github.com/molt-go/molt/moltua => ../moltua
+	github.com/molt-go/molt/registry => ../registry
+	github.com/molt-go/molt/testvectors => ../testvectors
 )
