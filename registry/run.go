@@ -23,7 +23,7 @@ func (r *Registry) jobs() []job {
 	}
 }
 
-// Run does the background work until ctx ends, and returns its error. It
+// Run does the background work until ctx ends, and then returns nil. It
 // refreshes the whole graph's scores, publishes anchors, settles stakes and
 // flags, and deletes what is past its retention. A job that fails is logged and
 // tried again, and holds up no other. Every replica calls Run.
@@ -46,7 +46,7 @@ func (r *Registry) Run(ctx context.Context) error {
 		})
 	}
 	wg.Wait()
-	return ctx.Err()
+	return nil
 }
 
 // RunOnce does one round of [Registry.Run]'s work, and returns what failed. It

@@ -204,7 +204,7 @@ func TestRun(t *testing.T) {
 	id := w.agent().DID()
 	assert.Eventually(t, func() bool { return errorOf(w.anyone.VerifyAnchor(ctx, id, w.log)) == nil }, 20*time.Second, 10*time.Millisecond)
 	stop()
-	assert.ErrorIs(t, <-ended, context.Canceled)
+	assert.NoError(t, <-ended)
 }
 
 // A fault of the database is never blamed on the caller, and never reads as good news.
