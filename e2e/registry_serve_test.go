@@ -75,7 +75,7 @@ func writeUntilKilled(t *testing.T, c *registry.Client, peer tr.Agent, acknowled
 			},
 		}, {
 			func(c *registry.Client) error {
-				_, err := c.RecordViolation(ctx, artifact.Violation{ID: violation, Agent: s.DID(), Type: artifact.Sybil, AdjudicatorReference: "case"})
+				_, err := c.RecordViolation(ctx, artifact.Violation{ID: violation, Agent: s.DID(), Type: artifact.ViolationSybil, AdjudicatorReference: "case"})
 				return err
 			},
 			func(c *registry.Client) error { _, err := c.Violation(ctx, violation); return err },
@@ -178,7 +178,7 @@ func TestRegistryAnchorsOnADevelopmentChain(t *testing.T) {
 
 	server, c := serveRegistry(t, dir, flags...)
 	ids := []string{tr.Register(t, c).DID(), tr.Register(t, c).DID(), tr.Register(t, c).DID()}
-	violation := tr.Must(c.RecordViolation(ctx, artifact.Violation{Agent: ids[0], Type: artifact.Sybil, AdjudicatorReference: "case"}))(t)
+	violation := tr.Must(c.RecordViolation(ctx, artifact.Violation{Agent: ids[0], Type: artifact.ViolationSybil, AdjudicatorReference: "case"}))(t)
 	ids = append(ids, violation.Record.Claims().ID)
 	require.Eventually(t, func() bool { return strings.Contains(server.Output(), "HTTP 502") }, time.Minute, 10*time.Millisecond)
 	assert.NotContains(t, server.Output(), "token")

@@ -108,7 +108,7 @@ func TestRegistryLifecycle(t *testing.T) {
 		t.Logf("the verifier saw the revocation after %v", clock().Sub(start))
 
 		// Record a violation, anchor it, reverse it.
-		violation := tr.Must(operator.RecordViolation(ctx, artifact.Violation{Agent: hotel.DID(), Type: artifact.AuthorizationAbuse, AdjudicatorReference: "case-1"}))(t)
+		violation := tr.Must(operator.RecordViolation(ctx, artifact.Violation{Agent: hotel.DID(), Type: artifact.ViolationAuthorizationAbuse, AdjudicatorReference: "case-1"}))(t)
 		id := violation.Record.Claims().ID
 		assert.Equal(t, 50.0, *points(operator))
 		_, err = relying.VerifyAnchor(ctx, id, log)

@@ -45,7 +45,7 @@ func (r *Registry) addAnchor(c *call) (any, error) {
 	if _, err := (anchor.Anchor{Event: request.Event}).Calldata(); err != nil {
 		return nil, err
 	}
-	if slices.Contains([]string{anchor.AgentRegistration, anchor.Violation, reversalEvent}, request.Event) {
+	if slices.Contains([]string{anchor.EventAgentRegistration, anchor.EventViolation, reversalEvent}, request.Event) {
 		return nil, forbidden.errorf("the event %s is for the registry's own records", request.Event)
 	}
 	leaf := store.Leaf{ID: digestPrefix + request.Hash.String(), Event: request.Event, Digest: request.Hash[:]}

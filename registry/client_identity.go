@@ -102,7 +102,7 @@ type Registration struct {
 	DisplayName, Platform string
 	// Credentials make it a sub-agent: the authorization credentials from its
 	// principal's down to its own. Nil registers a root.
-	Credentials [][]byte
+	Credentials []json.RawMessage
 }
 
 // Register registers the DID that derives from the signer's key, with proof of
@@ -115,10 +115,7 @@ func (c *Client) Register(ctx context.Context, signer *did.Signer, r Registratio
 	} else if derived != signer.DID() {
 		return "", fmt.Errorf("registry: %w: this key registers as %s, not %s", moltrust.ErrMalformed, derived, signer.DID())
 	}
-	request := registration{DisplayName: r.DisplayName, Platform: r.Platform, PublicKey: base64.RawURLEncoding.EncodeToString(key)}
-	for _, credential := range r.Credentials {
-		request.Credentials = append(request.Credentials, json.RawMessage(credential))
-	}
+	request := registration{DisplayName: r.DisplayName, Platform: r.Platform, PublicKey: base64.RawURLEncoding.EncodeToString(key), Credentials: r.Credentials}
 	if request.possession, err = c.possess(ctx, signer); err != nil {
 		return "", err
 	}

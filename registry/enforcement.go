@@ -156,7 +156,7 @@ func (r *Registry) evaluate(c *call) (any, error) {
 			return nil, malformed.errorf("the operator has to name the agent_did that it asks for")
 		}
 	}
-	signed, err := r.envelopes.IssueVerdict(c.ctx, r.config.Signer, r.config.Signer.KeyID(), p, action)
+	signed, err := r.envelopes.IssueVerdict(c.ctx, r.config.Signer, p, action)
 	if err != nil {
 		return nil, envelopeError(err)
 	}
@@ -168,7 +168,7 @@ func (r *Registry) storeVerdict(c *call, signed *jws.SignedVerdict) (any, error)
 	if err := json.Unmarshal(signed.Record, &verdict); err != nil {
 		return nil, err
 	}
-	answer := verdictAnswer{*signed, verdict.ID, verdict.Verdict, verdict.Reason(), "advisory"}
+	answer := verdictAnswer{*signed, verdict.ID, verdict.Outcome, verdict.Reason(), "advisory"}
 	if r.config.Enforce {
 		if answer.Mode = "enforce"; !verdict.Allowed() {
 			c.status = http.StatusForbidden

@@ -4,6 +4,7 @@ import (
 	"context"
 	"database/sql"
 	"database/sql/driver"
+	"encoding/json"
 	"errors"
 	"net/http"
 	"path/filepath"
@@ -87,7 +88,7 @@ func TestAFaultAtEveryStatement(t *testing.T) {
 
 	for i, request := range []func() error{
 		func() error {
-			return errorOf(c.Register(ctx, s, registry.Registration{Credentials: [][]byte{credential}}))
+			return errorOf(c.Register(ctx, s, registry.Registration{Credentials: []json.RawMessage{credential}}))
 		},
 		func() error { return errorOf(c.ReplaceAPIKey(ctx, squatted.Signer)) },
 		func() error { return c.SubmitEndorsement(ctx, w.endorsement(principal.Signer, other.DID())) },
@@ -109,7 +110,7 @@ func TestAFaultAtEveryStatement(t *testing.T) {
 			return post("/violation/"+violation+"/reverse", object{"adjudicatorReference": "appeal"})
 		},
 		func() error {
-			return errorOf(c.RecordViolation(ctx, artifact.Violation{Agent: s.DID(), Type: artifact.Sybil, AdjudicatorReference: "case"}))
+			return errorOf(c.RecordViolation(ctx, artifact.Violation{Agent: s.DID(), Type: artifact.ViolationSybil, AdjudicatorReference: "case"}))
 		},
 		func() error { return errorOf(own.RotateKey(ctx, principal.Signer, newSigner(t))) },
 		func() error { return post("/identity/revoke", object{"did": id, "cascade": true}) },

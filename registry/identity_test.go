@@ -5,6 +5,7 @@ import (
 	"crypto/ed25519"
 	"encoding/base64"
 	"encoding/hex"
+	"encoding/json"
 	"errors"
 	"strings"
 	"testing"
@@ -165,7 +166,7 @@ func TestDeactivation(t *testing.T) {
 func TestSubAgents(t *testing.T) {
 	w, ctx := newWorld(t), t.Context()
 	principal := w.agent()
-	line, chain := []agent{principal}, [][]byte{}
+	line, chain := []agent{principal}, []json.RawMessage{}
 	for range artifact.MaxChainLength {
 		s := newSigner(t)
 		chain = append(chain, w.authorization(line[len(line)-1].Signer, s.DID()))
@@ -179,7 +180,7 @@ func TestSubAgents(t *testing.T) {
 	w.refuses(line[3].client, "/identity/credentials/"+second.DID, nil, "403 forbidden")
 
 	s := newSigner(t)
-	try := func(credentials ...[]byte) error {
+	try := func(credentials ...json.RawMessage) error {
 		return errorOf(w.anyone.Register(ctx, s, registry.Registration{Credentials: credentials}))
 	}
 	refused(t, try(append(chain, w.authorization(line[8].Signer, s.DID()))...), "403 forbidden: at most 8")
@@ -220,7 +221,7 @@ func TestPrincipalContinuity(t *testing.T) {
 	}
 	first := enrol()
 	assert.False(t, first.PrincipalFlagged)
-	refused(t, errorOf(w.operator.RecordViolation(ctx, artifact.Violation{Agent: first.DID, Principal: nobody, Type: artifact.Sybil, AdjudicatorReference: "c"})),
+	refused(t, errorOf(w.operator.RecordViolation(ctx, artifact.Violation{Agent: first.DID, Principal: nobody, Type: artifact.ViolationSybil, AdjudicatorReference: "c"})),
 		"409 conflict: "+principal.DID())
 
 	id := w.violate(first.DID)

@@ -135,7 +135,7 @@ func (r *Registry) register(c *call) (any, error) {
 		if err := w.AddAgent(c.ctx, agent); err != nil {
 			return about(err, "%s; /identity/api-key replaces its API key", agent.DID)
 		}
-		return queueAnchor(c, w, anchor.AgentRegistration, agent.DID, agent.Document)
+		return queueAnchor(c, w, anchor.EventAgentRegistration, agent.DID, agent.Document)
 	})
 	_, answer := agentItem(agent)
 	return registered{answer, apiKey}, err
@@ -181,13 +181,12 @@ func (r *Registry) newAgent(c *call, request *registration, key ed25519.PublicKe
 }
 
 // verifyChain checks a sub-agent's credentials, from the principal's down (§12.3).
-func (r *Registry) verifyChain(c *call, id string, credentials []json.RawMessage) (principal, parent string, err error) {
-	if len(credentials) > artifact.MaxChainLength {
+func (r *Registry) verifyChain(c *call, id string, chain []json.RawMessage) (principal, parent string, err error) {
+	if len(chain) > artifact.MaxChainLength {
 		return "", "", forbidden.errorf("a chain has at most %d credentials", artifact.MaxChainLength)
 	}
-	chain := make([][]byte, len(credentials))
-	for i, credential := range credentials {
-		if chain[i] = credential; len(credential) > maxArtifactBytes {
+	for _, credential := range chain {
+		if len(credential) > maxArtifactBytes {
 			return "", "", tooLarge.errorf("a credential is over %d bytes", maxArtifactBytes)
 		}
 	}

@@ -107,7 +107,7 @@ func TestAReusedIDNeitherRevokesNorShields(t *testing.T) {
 func TestStatusLists(t *testing.T) {
 	w, ctx := newWorld(t), t.Context()
 	issuer, subject := w.agent(), w.agent()
-	var credentials [][]byte
+	var credentials []json.RawMessage
 	for i := range 3 {
 		id, status, err := issuer.client.Reserve(ctx, artifact.KindAuthorization)
 		require.NoError(t, err)
@@ -172,5 +172,5 @@ func TestACredentialsOwnEndpointIsAskedToo(t *testing.T) {
 
 	allowed := w.client(registry.ClientConfig{AllowedNetworks: loopback})
 	assert.ErrorIs(t, errorOf(w.verifier(allowed).VerifyAuthorization(ctx, credential)), moltrust.ErrRevoked)
-	refused(t, errorOf(w.anyone.Register(ctx, s, registry.Registration{Credentials: [][]byte{credential}})), "422 revoked")
+	refused(t, errorOf(w.anyone.Register(ctx, s, registry.Registration{Credentials: []json.RawMessage{credential}})), "422 revoked")
 }

@@ -75,7 +75,7 @@ func (r *Registry) recordViolation(c *call) (any, error) {
 		if err := w.MoveStake(c.ctx, v.Agent, stakeHeld, stakeForfeited); err != nil {
 			return err
 		}
-		return queueAnchor(c, w, anchor.Violation, v.ID, record)
+		return queueAnchor(c, w, anchor.EventViolation, v.ID, record)
 	})
 }
 

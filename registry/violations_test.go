@@ -22,7 +22,7 @@ import (
 func TestViolations(t *testing.T) {
 	w, ctx := newWorld(t), t.Context()
 	a := w.agent()
-	claims := artifact.Violation{ID: artifact.GenerateID(), Agent: a.DID(), Principal: "did:example:owner", Type: artifact.Sybil, AdjudicatorReference: "case <7>"}
+	claims := artifact.Violation{ID: artifact.GenerateID(), Agent: a.DID(), Principal: "did:example:owner", Type: artifact.ViolationSybil, AdjudicatorReference: "case <7>"}
 	refused(t, errorOf(w.anyone.RecordViolation(ctx, claims)), "401 unauthenticated")
 	refused(t, errorOf(a.client.RecordViolation(ctx, claims)), "403 forbidden")
 	refused(t, errorOf(w.client(registry.ClientConfig{AdminKey: reporterKey}).RecordViolation(ctx, claims)), "403 forbidden")
@@ -114,7 +114,7 @@ func TestAnchoringSurvivesAChainThatIsDown(t *testing.T) {
 		assert.Equal(t, ledger.NoChain, must(w.anyone.VerifyAnchor(ctx, id, w.log))(t).Receipt.Chain)
 	}
 	anchored := must(w.anyone.VerifyAnchor(ctx, violation, w.log))(t)
-	assert.Equal(t, anchor.Violation, anchored.Event)
+	assert.Equal(t, anchor.EventViolation, anchored.Event)
 	assert.Equal(t, must(anchor.HashJSON(must(w.anyone.Violation(ctx, violation))(t).Record.JSON()))(t), anchored.Hash)
 }
 

@@ -135,7 +135,7 @@ type agent struct {
 
 func (w *world) agent() agent { return w.register(newSigner(w)) }
 
-func (w *world) register(s *did.Signer, credentials ...[]byte) agent {
+func (w *world) register(s *did.Signer, credentials ...json.RawMessage) agent {
 	w.Helper()
 	key := must(w.anyone.Register(w.Context(), s, registry.Registration{DisplayName: "An agent", Credentials: credentials}))(w)
 	return agent{s, w.anyone.WithAPIKey(key), key}
@@ -200,7 +200,7 @@ func (w *world) authorization(issuer *did.Signer, subject string, changes ...fun
 
 func (w *world) violate(id string) string {
 	w.Helper()
-	v := must(w.operator.RecordViolation(w.Context(), artifact.Violation{Agent: id, Type: artifact.BehavioralFraud, AdjudicatorReference: "case-1"}))(w)
+	v := must(w.operator.RecordViolation(w.Context(), artifact.Violation{Agent: id, Type: artifact.ViolationBehavioralFraud, AdjudicatorReference: "case-1"}))(w)
 	return v.Record.Claims().ID
 }
 

@@ -62,13 +62,13 @@ func (t *trial) decide(ctx context.Context, a *Action) error {
 
 // note records the outcome of a constraint, and rejects if there is a reason to.
 func (t *trial) note(step int, kind string, threshold, current any, reason string) error {
-	e := Evaluation{Type: kind, Verdict: Allow, Reason: reason, Threshold: jsonValue(threshold), CurrentValue: jsonValue(current), Delta: delta(threshold, current)}
+	e := Evaluation{Type: kind, Outcome: Allow, Reason: reason, Threshold: jsonValue(threshold), CurrentValue: jsonValue(current), Delta: delta(threshold, current)}
 	if reason == "" {
 		e.Reason = "passed"
 		t.evaluations = append(t.evaluations, e)
 		return nil
 	}
-	e.Verdict = Deny
+	e.Outcome = Deny
 	t.evaluations = append(t.evaluations, e)
 	return reject(step, reason)
 }

@@ -147,7 +147,7 @@ func TestAChainFromNoPrincipalCostsNothing(t *testing.T) {
 		assert.Equal(t, "6 action_not_in_mandate", try(v, p, jws.Action{Name: "pay"}), "the steps keep their order")
 		_, err := v.Accept(t.Context(), p)
 		assert.Equal(t, want, outcome(err))
-		_, err = v.IssueVerdict(t.Context(), stranger, "key", p, jws.Action{Name: "book", Nonce: "1"})
+		_, err = v.IssueVerdict(t.Context(), stranger, p, jws.Action{Name: "book", Nonce: "1"})
 		assert.Equal(t, want, outcome(err))
 	}
 }

@@ -27,11 +27,11 @@ func Example() {
 
 	challenge := must(verifier.Challenge("urn:example:trip-7"))
 	response := must(jws.Respond(agent, challenge, hotel.DID(), time.Now()))
-	signed := must(verifier.IssueVerdict(ctx, hotel, hotel.KeyID(),
+	signed := must(verifier.IssueVerdict(ctx, hotel,
 		jws.Presentation{Envelope: envelope, Response: response},
 		jws.Action{Name: "book", Value: "650", Currency: "EUR", RailVerified: true, Nonce: "booking-1"}))
 
 	verdict := must(jws.VerifyVerdict(signed, hotel.Public().(ed25519.PublicKey)))
-	fmt.Println(verdict.Verdict, verdict.Reason())
+	fmt.Println(verdict.Outcome, verdict.Reason())
 	// Output: DENY max_transaction_value_exceeded
 }

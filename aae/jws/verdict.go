@@ -3,7 +3,6 @@ package jws
 import (
 	"cmp"
 	"context"
-	"crypto"
 	"crypto/ed25519"
 	"encoding/json"
 	"errors"
@@ -46,7 +45,7 @@ type Verdict struct {
 	Context     json.RawMessage `json:"action_context"`
 	Timestamp   time.Time       `json:"timestamp"`
 	Evaluations []Evaluation    `json:"evaluations"`
-	Verdict     Outcome         `json:"verdict"`
+	Outcome     Outcome         `json:"verdict"`
 	// ValueSource is "rail_verified" or "self_asserted".
 	ValueSource      string `json:"value_source"`
 	EvaluatorVersion string `json:"evaluator_version"`
@@ -62,17 +61,17 @@ type Evaluation struct {
 	Threshold    json.RawMessage `json:"threshold"`
 	CurrentValue json.RawMessage `json:"current_value"`
 	Delta        json.RawMessage `json:"delta"`
-	Verdict      Outcome         `json:"verdict"`
+	Outcome      Outcome         `json:"verdict"`
 	Reason       string          `json:"reason"`
 }
 
 // Allowed reports whether the verdict is [Allow].
-func (v *Verdict) Allowed() bool { return v != nil && v.Verdict == Allow }
+func (v *Verdict) Allowed() bool { return v != nil && v.Outcome == Allow }
 
 // Reason returns that of the evaluation which denied, or "" if none did.
 func (v *Verdict) Reason() string {
 	if v != nil {
-		if i := slices.IndexFunc(v.Evaluations, func(e Evaluation) bool { return e.Verdict != Allow }); i >= 0 {
+		if i := slices.IndexFunc(v.Evaluations, func(e Evaluation) bool { return e.Outcome != Allow }); i >= 0 {
 			return v.Evaluations[i].Reason
 		}
 	}
@@ -96,7 +95,7 @@ type SignedVerdict struct {
 // envelope that its subject presented: a failure of step 1, 2 or 4, or a chain
 // whose signatures lead to no principal, is a [*Rejection]. A nonce that the
 // subject used in the last 24 hours is [ErrReplayed].
-func (v *Verifier) IssueVerdict(ctx context.Context, signer crypto.Signer, keyID string, p Presentation, a Action) (*SignedVerdict, error) {
+func (v *Verifier) IssueVerdict(ctx context.Context, signer *did.Signer, p Presentation, a Action) (*SignedVerdict, error) {
 	if _, err := edkey.Public(signer); err != nil {
 		return nil, fmt.Errorf("jws: %w", err)
 	}
@@ -126,12 +125,12 @@ func (v *Verifier) IssueVerdict(ctx context.Context, signer crypto.Signer, keyID
 		if !errors.As(err, &r) || ctx.Err() != nil {
 			return nil, errors.Join(err, ctx.Err())
 		}
-		if verdict.Verdict = Deny; verdict.Reason() == "" {
+		if verdict.Outcome = Deny; verdict.Reason() == "" {
 			kind := map[int]string{stepTime: "validity", stepAction: "mandate", stepRevocation: "revocation", stepChain: "delegation"}[r.Step]
-			verdict.Evaluations = append(verdict.Evaluations, Evaluation{Type: kind, Verdict: Deny, Reason: r.Reason})
+			verdict.Evaluations = append(verdict.Evaluations, Evaluation{Type: kind, Outcome: Deny, Reason: r.Reason})
 		}
 	}
-	return verdict.sign(signer, keyID)
+	return verdict.sign(signer)
 }
 
 func (a *Action) checkRecordable() error {
@@ -149,7 +148,7 @@ func (a *Action) checkRecordable() error {
 func (t *trial) verdict(a *Action, now time.Time) *Verdict {
 	v := &Verdict{
 		ID: "eval_" + did.GenerateNonce(), Ref: t.leaf.ref(), Agent: t.leaf.Subject, Nonce: a.Nonce, Timestamp: now,
-		Evaluations: t.evaluations, Verdict: Allow, ValueSource: "self_asserted", EvaluatorVersion: "1.0",
+		Evaluations: t.evaluations, Outcome: Allow, ValueSource: "self_asserted", EvaluatorVersion: "1.0",
 	}
 	if a.RailVerified {
 		v.ValueSource = "rail_verified"
@@ -170,7 +169,7 @@ func (t *trial) verdict(a *Action, now time.Time) *Verdict {
 	return v
 }
 
-func (v *Verdict) sign(signer crypto.Signer, keyID string) (*SignedVerdict, error) {
+func (v *Verdict) sign(signer *did.Signer) (*SignedVerdict, error) {
 	record, err := json.Marshal(v)
 	if err == nil {
 		record, err = moltrust.Canonicalize(record)
@@ -182,7 +181,7 @@ func (v *Verdict) sign(signer crypto.Signer, keyID string) (*SignedVerdict, erro
 	if err != nil {
 		return nil, fmt.Errorf("jws: signing the verdict: %w", err)
 	}
-	return &SignedVerdict{Record: record, Signature: encode(signature), KeyID: keyID}, nil
+	return &SignedVerdict{Record: record, Signature: encode(signature), KeyID: signer.KeyID()}, nil
 }
 
 // VerifyVerdict returns the verdict that key signed, which may be a denial.
@@ -206,7 +205,7 @@ func VerifyVerdict(signed *SignedVerdict, key ed25519.PublicKey) (*Verdict, erro
 	if err := strictjson.Unmarshal(record, v); err != nil {
 		return nil, fmt.Errorf("jws: %w record: %w", moltrust.ErrMalformed, err)
 	}
-	if v.Verdict != Allow && v.Verdict != Deny {
+	if v.Outcome != Allow && v.Outcome != Deny {
 		return nil, fmt.Errorf("jws: %w record: the verdict is neither ALLOW nor DENY", moltrust.ErrMalformed)
 	}
 	return v, nil

@@ -21,10 +21,11 @@ import (
 func TestTheSignedRecord(t *testing.T) {
 	w := newWorld()
 	public, private := must2(ed25519.GenerateKey(nil))
+	judge := must(did.NewSigner(private, ""))
 	p, a := present(w.agent, w.root(func(e *jws.Envelope) { e.ID = "one" })), book
 	a.Nonce, a.Value = "<n>", "120.50"
 	v := w.verifier()
-	signed := must(v.IssueVerdict(t.Context(), private, "key-1", p, a))
+	signed := must(v.IssueVerdict(t.Context(), judge, p, a))
 	assert.True(t, ed25519.Verify(public, append([]byte("moltrust:aae-verdict:v1\x00"), signed.Record...), must(base64.RawURLEncoding.DecodeString(signed.Signature))))
 
 	var received jws.SignedVerdict
@@ -45,7 +46,7 @@ func TestTheSignedRecord(t *testing.T) {
 		"verdict": "ALLOW", "value_source": "rail_verified", "evaluator_version": "1.0"
 	}`, verdict.ID, must(v.Accept(t.Context(), p)).Ref, w.agent.DID()), string(signed.Record))
 
-	_, err := v.IssueVerdict(t.Context(), private, "key-1", p, a)
+	_, err := v.IssueVerdict(t.Context(), judge, p, a)
 	assert.ErrorIs(t, err, jws.ErrReplayed)
 	_, err = jws.VerifyVerdict(signed, w.agent.Public().(ed25519.PublicKey))
 	assert.ErrorIs(t, err, moltrust.ErrBadSignature)
@@ -76,13 +77,13 @@ func TestDenialsAreSignedOnlyForTheSubject(t *testing.T) {
 		a := book
 		a.Nonce = did.GenerateNonce()
 		edit(&a)
-		signed, err := v.IssueVerdict(t.Context(), judge, judge.KeyID(), p, a)
+		signed, err := v.IssueVerdict(t.Context(), judge, p, a)
 		if err != nil {
 			return "no verdict: " + outcome(err)
 		}
 		verdict := must(jws.VerifyVerdict(signed, judge.Public().(ed25519.PublicKey)))
 		last := verdict.Evaluations[len(verdict.Evaluations)-1]
-		return fmt.Sprintf("%s %s %s %s", verdict.Verdict, last.Type, verdict.Reason(), last.Delta)
+		return fmt.Sprintf("%s %s %s %s", verdict.Outcome, last.Type, verdict.Reason(), last.Delta)
 	}
 	p, same := present(w.agent, root), func(*jws.Action) {}
 	assert.Equal(t, "DENY mandate action_not_in_mandate null", decide(p, func(a *jws.Action) { a.Name = "pay" }))

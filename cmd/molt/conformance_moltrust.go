@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"time"
@@ -56,7 +57,7 @@ func checkAuthorization(c testvectors.Authorization) error {
 	if err != nil {
 		return err
 	}
-	credentials := make([][]byte, len(c.Credentials))
+	credentials := make([]json.RawMessage, len(c.Credentials))
 	for i, text := range c.Credentials {
 		credentials[i] = []byte(text)
 	}

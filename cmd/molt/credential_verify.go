@@ -1,6 +1,7 @@
 package main
 
 import (
+	"encoding/json"
 	"errors"
 	"fmt"
 	"strings"
@@ -171,7 +172,7 @@ func verifyChainVerb() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		credentials := make([][]byte, len(paths))
+		credentials := make([]json.RawMessage, len(paths))
 		for i, path := range paths {
 			if credentials[i], err = readFile(cmd, path, maxArtifactFile); err != nil {
 				return err

@@ -79,7 +79,7 @@ func (w *world) admit(ctx context.Context, out io.Writer, credential []byte, pri
 	}
 	fmt.Fprintln(out, "1. identity: the caller holds the key of its DID")
 
-	chain, err := w.verifier.VerifyChain(ctx, [][]byte{credential}, artifact.Request{
+	chain, err := w.verifier.VerifyChain(ctx, []json.RawMessage{credential}, artifact.Request{
 		Principal: w.traveler.DID(), Agent: caller, Action: artifact.ActionTransact, Vertical: travel,
 	})
 	if err != nil {

@@ -20,8 +20,8 @@ import (
 
 // The events of §6.2.
 const (
-	AgentRegistration = "AgentRegistration"
-	Violation         = "Violation"
+	EventAgentRegistration = "AgentRegistration"
+	EventViolation         = "Violation"
 )
 
 // Hash is a SHA-256 digest. Its text is lower-case hex.

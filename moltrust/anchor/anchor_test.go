@@ -26,12 +26,12 @@ func Example() {
 	if err != nil {
 		log.Fatal(err)
 	}
-	calldata, _ := anchor.Anchor{Event: anchor.Violation, Hash: batch.Root()}.Calldata()
+	calldata, _ := anchor.Anchor{Event: anchor.EventViolation, Hash: batch.Root()}.Calldata()
 	proof, _ := batch.Proof(1)
 
 	// Anyone can check the transaction that a node returns.
 	tx := anchor.Transaction{From: wallet, Input: "0x" + hex.EncodeToString(calldata)}
-	err = anchor.VerifyInclusion(tx, wallet, anchor.Anchor{Event: anchor.Violation, Hash: second}, proof)
+	err = anchor.VerifyInclusion(tx, wallet, anchor.Anchor{Event: anchor.EventViolation, Hash: second}, proof)
 	fmt.Printf("%.28s... %v\n", calldata, err)
 	// Output: MolTrust/Violation/1 SHA256:... <nil>
 }
@@ -133,7 +133,7 @@ func TestVerify(t *testing.T) {
 	_, err = anchor.HashJSON(nil)
 	assert.ErrorIs(t, err, moltrust.ErrMalformed)
 
-	want := anchor.Anchor{Event: anchor.AgentRegistration, Hash: hash}
+	want := anchor.Anchor{Event: anchor.EventAgentRegistration, Hash: hash}
 	calldata, err := want.Calldata()
 	require.NoError(t, err)
 	assert.Equal(t, "MolTrust/AgentRegistration/1 SHA256:"+hash.String(), string(calldata))
@@ -143,7 +143,7 @@ func TestVerify(t *testing.T) {
 
 	trusttest.Refused(t, anchor.Verify(anchor.Transaction{Input: input}, "", want), moltrust.ErrMalformed, "")
 	trusttest.Refused(t, anchor.Verify(tx, strings.Replace(wallet, "a", "c", 1), want), moltrust.ErrBadSignature, "from")
-	for _, other := range []anchor.Anchor{{Event: anchor.Violation, Hash: hash}, {Event: want.Event}, {Event: want.Event, Version: 2, Hash: hash}} {
+	for _, other := range []anchor.Anchor{{Event: anchor.EventViolation, Hash: hash}, {Event: want.Event}, {Event: want.Event, Version: 2, Hash: hash}} {
 		trusttest.Refused(t, anchor.Verify(tx, wallet, other), moltrust.ErrBadSignature, "input")
 	}
 	for _, tx.Input = range []string{"", "0x", input[2:], input + "0", input + "0a", input + strings.Repeat("00", 999)} {

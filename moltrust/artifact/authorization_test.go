@@ -120,11 +120,11 @@ func TestRenewAuthorization(t *testing.T) {
 }
 
 // chain delegates down through n new agents.
-func (w *world) chain(n int) ([][]byte, artifact.Request) {
+func (w *world) chain(n int) ([]json.RawMessage, artifact.Request) {
 	holder := w.join("agent 0")
 	root := w.grant(holder, artifact.ActionAll)
 	root.Constraints, root.Envelope = json.RawMessage(`{"max":5}`), json.RawMessage(`{}`)
-	credentials := [][]byte{w.authorize(w.principal, root)}
+	credentials := []json.RawMessage{w.authorize(w.principal, root)}
 	for i := 1; i < n; i++ {
 		next := w.join(fmt.Sprint("agent ", i))
 		child := artifact.Authorization{Subject: next.DID(), Actions: []string{"transact", "delegate"}}
@@ -142,7 +142,7 @@ func TestChainDepth(t *testing.T) {
 	assert.Equal(t, []string{"whether the presenter is the agent", "its constraints", "its authorization envelope"}, chain.Report().NotChecked)
 
 	credentials, req = w.chain(9)
-	for _, credentials := range [][][]byte{credentials, nil} {
+	for _, credentials := range [][]json.RawMessage{credentials, nil} {
 		_, err = w.VerifyChain(t.Context(), credentials, req)
 		trusttest.Refused(t, err, moltrust.ErrNotAuthorized, "")
 	}
@@ -162,7 +162,7 @@ func TestEveryLinkIsChecked(t *testing.T) {
 		credentials, req := w.chain(3)
 		link, at := w.verified(credentials[i]).Claims(), fmt.Sprintf("credentials[%d]", i)
 		refused := func(data []byte, kind error, member string) {
-			changed := append([][]byte{}, credentials...)
+			changed := append([]json.RawMessage{}, credentials...)
 			changed[i] = data
 			chain, err := w.VerifyChain(t.Context(), changed, req)
 			trusttest.Refused(t, err, kind, at+member)
@@ -187,12 +187,12 @@ func TestChainsThatDoNotFitAreRefusedBeforeAnyLookUp(t *testing.T) {
 	p, a, h := w.principal, w.agent, w.hotel
 	for _, c := range []struct {
 		agent       *did.Signer
-		credentials [][]byte
+		credentials []json.RawMessage
 	}{
-		{p, [][]byte{all(p, p)}},
-		{p, [][]byte{all(p, a), all(a, p)}},
-		{a, [][]byte{all(p, a), all(a, a)}},
-		{a, [][]byte{all(p, a), all(a, h), all(h, a)}},
+		{p, []json.RawMessage{all(p, p)}},
+		{p, []json.RawMessage{all(p, a), all(a, p)}},
+		{a, []json.RawMessage{all(p, a), all(a, a)}},
+		{a, []json.RawMessage{all(p, a), all(a, h), all(h, a)}},
 	} {
 		_, err := w.VerifyChain(t.Context(), c.credentials, artifact.Request{Principal: p.DID(), Agent: c.agent.DID(), Action: "transact", Vertical: travel})
 		assert.ErrorIs(t, err, moltrust.ErrNotAuthorized)
@@ -205,7 +205,7 @@ func TestChainsThatDoNotFitAreRefusedBeforeAnyLookUp(t *testing.T) {
 		{Principal: p.DID(), Agent: a.DID(), Action: "transact"},
 		{Principal: p.DID(), Agent: a.DID(), Action: "transact", Vertical: "moltrust/Travel"},
 	} {
-		_, err := w.VerifyChain(t.Context(), [][]byte{all(p, a)}, req)
+		_, err := w.VerifyChain(t.Context(), []json.RawMessage{all(p, a)}, req)
 		assert.ErrorIs(t, err, moltrust.ErrNotAuthorized)
 	}
 }
@@ -291,7 +291,7 @@ func TestAReportEndsWhenTheProofDoes(t *testing.T) {
 	w := newWorld(t, artifact.WithDataIntegrity())
 	data := trusttest.Expiring(t, "principal", w.authorize(w.principal, w.grant(w.agent, "transact")), trusttest.Start().Add(time.Hour))
 	assert.Contains(t, w.verified(data).Report().Proven, "valid from 2026-03-22T12:00:00Z until 2026-03-22T13:00:00Z")
-	chain, err := w.VerifyChain(t.Context(), [][]byte{data},
+	chain, err := w.VerifyChain(t.Context(), []json.RawMessage{data},
 		artifact.Request{Principal: w.principal.DID(), Agent: w.agent.DID(), Action: "transact", Vertical: travel})
 	require.NoError(t, err)
 	assert.Contains(t, chain.Report().Proven, "valid until 2026-03-22T13:00:00Z")

@@ -2,6 +2,7 @@ package artifact_test
 
 import (
 	"crypto/ed25519"
+	"encoding/json"
 	"testing"
 	"time"
 
@@ -27,7 +28,7 @@ func BenchmarkVerify(b *testing.B) {
 		}
 	}
 	require.Len(b, c.Credentials, 8)
-	var chain [][]byte
+	var chain []json.RawMessage
 	for _, text := range c.Credentials {
 		chain = append(chain, []byte(text))
 	}

@@ -3,6 +3,7 @@ package artifact
 import (
 	"cmp"
 	"context"
+	"encoding/json"
 	"slices"
 
 	"github.com/molt-go/molt/moltrust"
@@ -39,7 +40,7 @@ type Chain []Verified[Authorization]
 //
 // A chain that does not fit the request, widens, is cyclic or is longer than
 // [MaxChainLength] is [moltrust.ErrNotAuthorized], and is refused before any I/O.
-func (v *Verifier) VerifyChain(ctx context.Context, credentials [][]byte, req Request) (Chain, error) {
+func (v *Verifier) VerifyChain(ctx context.Context, credentials []json.RawMessage, req Request) (Chain, error) {
 	if n := len(credentials); n == 0 || n > MaxChainLength {
 		return nil, notAuthorized("", "the chain has %d credentials, not 1 to %d", n, MaxChainLength)
 	}

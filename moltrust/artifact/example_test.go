@@ -2,6 +2,7 @@ package artifact_test
 
 import (
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"log"
@@ -49,12 +50,12 @@ func Example() {
 		Action:    artifact.ActionTransact,
 		Vertical:  "moltrust/travel",
 	}
-	chain, err := verifier.VerifyChain(ctx, [][]byte{credential}, request)
+	chain, err := verifier.VerifyChain(ctx, []json.RawMessage{credential}, request)
 	check(err)
 	fmt.Println(chain[0].Claims().Actions)
 
 	revoked.Revoke(chain[0].Claims().ID, revocation.IssuerRevocation, time.Now())
-	_, err = verifier.VerifyChain(ctx, [][]byte{credential}, request)
+	_, err = verifier.VerifyChain(ctx, []json.RawMessage{credential}, request)
 	fmt.Println(errors.Is(err, moltrust.ErrRevoked))
 	// Output:
 	// [transact]

@@ -1,6 +1,7 @@
 package artifact_test
 
 import (
+	"encoding/json"
 	"testing"
 	"time"
 
@@ -63,7 +64,7 @@ func TestAuthorizationVectors(t *testing.T) {
 	require.NotEmpty(t, cases)
 	for _, c := range cases {
 		t.Run(c.Name, func(t *testing.T) {
-			var credentials [][]byte
+			var credentials []json.RawMessage
 			for _, text := range c.Credentials {
 				credentials = append(credentials, []byte(text))
 			}

@@ -29,11 +29,11 @@ type ViolationType string
 
 // The violations of §2.7.
 const (
-	IdentitySpoofing   ViolationType = "identity-spoofing"
-	AuthorizationAbuse ViolationType = "authorization-abuse"
-	Sybil              ViolationType = "sybil"
-	BehavioralFraud    ViolationType = "behavioral-fraud"
-	CloneImpersonation ViolationType = "clone-impersonation"
+	ViolationIdentitySpoofing   ViolationType = "identity-spoofing"
+	ViolationAuthorizationAbuse ViolationType = "authorization-abuse"
+	ViolationSybil              ViolationType = "sybil"
+	ViolationBehavioralFraud    ViolationType = "behavioral-fraud"
+	ViolationCloneImpersonation ViolationType = "clone-impersonation"
 )
 
 // Violation is the claims of a violation record (§2.7), which a registry signs
@@ -82,7 +82,7 @@ func readViolation(o *object.Object) (Violation, terms) {
 	subject, what, ruling, issued := o.Object("subject"), o.Object("violation"), o.Object("adjudication"), vc.ReadDate(o, "issuanceDate")
 	v := Violation{
 		ID: o.Checked("id", checkUUID), Agent: subject.Checked("agentDid", did.Check), Principal: subject.Checked("principalDid", did.Check),
-		Type:          object.OneOf(what, "type", IdentitySpoofing, AuthorizationAbuse, Sybil, BehavioralFraud, CloneImpersonation),
+		Type:          object.OneOf(what, "type", ViolationIdentitySpoofing, ViolationAuthorizationAbuse, ViolationSybil, ViolationBehavioralFraud, ViolationCloneImpersonation),
 		InteractionID: what.OptionalString("interactionProofId"), Description: what.OptionalString("description"),
 		AdjudicatorType: ruling.String("adjudicatorType"), AdjudicatorReference: ruling.String("adjudicatorReference"),
 		IssuedAt: issued.Time, ConfirmedAt: ruling.Time("confirmedAt"),

@@ -109,7 +109,7 @@ func (w *world) identity() artifact.Identity {
 
 func (w *world) violation() artifact.Violation {
 	return artifact.Violation{
-		Agent: w.agent.DID(), Principal: w.principal.DID(), Type: artifact.Sybil, InteractionID: someID, Description: "A ring", AdjudicatorReference: "case-17",
+		Agent: w.agent.DID(), Principal: w.principal.DID(), Type: artifact.ViolationSybil, InteractionID: someID, Description: "A ring", AdjudicatorReference: "case-17",
 	}
 }
 

@@ -51,7 +51,7 @@ func TestEvidenceFromArtifacts(t *testing.T) {
 		claims := artifact.Violation{Agent: b.DID(), Principal: a.DID(), Type: kind, AdjudicatorReference: "case 1"}
 		return must(v.VerifyViolation(ctx, must(artifact.IssueViolation(registry, claims, at))))
 	}
-	abuse, sybil := record(artifact.AuthorizationAbuse), record(artifact.Sybil)
+	abuse, sybil := record(artifact.ViolationAuthorizationAbuse), record(artifact.ViolationSybil)
 	signed = must(artifact.IssueReversal(registry, artifact.Reversal{RecordID: sybil.Claims().ID, AdjudicatorReference: "appeal 1"}, at))
 	reversal := must(v.VerifyReversal(ctx, signed))
 
