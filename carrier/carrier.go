@@ -64,8 +64,8 @@ type Carrier struct {
 	limits   limits
 	verbatim verbatimSet
 	watchers watchers
-	routes   cache[Route]
-	visitors cache[certchain.Agent]
+	routes   cache[moltprotocol.Route]
+	visitors cache[certchain.Verified]
 
 	lastID  atomic.Int64
 	running atomic.Bool

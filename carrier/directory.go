@@ -18,35 +18,27 @@ import (
 // says, but it cannot make a caller proven: that takes the caller's chain.
 type Directory interface {
 	// Lookup returns [ErrNotFound] for a number that no carrier has.
-	Lookup(ctx context.Context, number moltnumber.Number) (Route, error)
-}
-
-// A Route is how to reach a carrier.
-type Route struct {
-	Domain   string `json:"domain"`
-	CallBase string `json:"callBaseUrl"`
-	// Key, unless it is zero, must be the one in the carrier's certificate.
-	Key moltprotocol.PublicKey `json:"publicKey,omitzero"`
+	Lookup(ctx context.Context, number moltnumber.Number) (moltprotocol.Route, error)
 }
 
 // Route returns this carrier's entry for another's [StaticDirectory].
-func (c *Carrier) Route() Route {
+func (c *Carrier) Route() moltprotocol.Route {
 	if !c.usable() {
-		return Route{}
+		return moltprotocol.Route{}
 	}
-	return Route{c.domain, c.cfg.CallBase, c.cfg.Certificate.CarrierKey}
+	return moltprotocol.Route{Carrier: c.domain, CallBase: c.cfg.CallBase, CarrierKey: c.cfg.Certificate.CarrierKey}
 }
 
 // A StaticDirectory maps numbers and nation codes, in capitals, to carriers. A
 // number's own entry wins. It must not change while a carrier uses it.
-type StaticDirectory map[string]Route
+type StaticDirectory map[string]moltprotocol.Route
 
 // Lookup implements [Directory].
-func (d StaticDirectory) Lookup(_ context.Context, number moltnumber.Number) (Route, error) {
-	if route := cmp.Or(d[number.String()], d[number.Nation()]); route != (Route{}) {
+func (d StaticDirectory) Lookup(_ context.Context, number moltnumber.Number) (moltprotocol.Route, error) {
+	if route := cmp.Or(d[number.String()], d[number.Nation()]); route != (moltprotocol.Route{}) {
 		return route, nil
 	}
-	return Route{}, fmt.Errorf("%w: %s", ErrNotFound, number)
+	return moltprotocol.Route{}, fmt.Errorf("%w: %s", ErrNotFound, number)
 }
 
 // An HTTPDirectory asks the lookup route of a number registry or of a carrier.
@@ -58,23 +50,23 @@ type HTTPDirectory struct {
 }
 
 // Lookup implements [Directory].
-func (d HTTPDirectory) Lookup(ctx context.Context, number moltnumber.Number) (Route, error) {
+func (d HTTPDirectory) Lookup(ctx context.Context, number moltnumber.Number) (moltprotocol.Route, error) {
 	base, err := cleanBase(d.URL)
 	if err != nil {
-		return Route{}, fmt.Errorf("%w directory: its URL %w", ErrMalformed, err)
+		return moltprotocol.Route{}, fmt.Errorf("%w directory: its URL %w", ErrMalformed, err)
 	}
 	body, err := fetch(ctx, cmp.Or(d.HTTPClient, http.DefaultClient), base+lookupPath+number.String())
 	if err != nil {
-		return Route{}, err
+		return moltprotocol.Route{}, err
 	}
 	var found lookupAnswer
 	if err := strictjson.Unmarshal(body, &found); err != nil {
-		return Route{}, fmt.Errorf("%w answer from the directory: %w", ErrMalformed, err)
+		return moltprotocol.Route{}, fmt.Errorf("%w answer from the directory: %w", ErrMalformed, err)
 	}
-	if found.Number != number || found.Carrier.Domain == "" || found.Carrier.CallBase == "" {
-		return Route{}, fmt.Errorf("%w answer from the directory: it names no carrier for %s", ErrMalformed, number)
+	if found.Number != number || found.Route.Carrier == "" || found.Route.CallBase == "" {
+		return moltprotocol.Route{}, fmt.Errorf("%w answer from the directory: it names no carrier for %s", ErrMalformed, number)
 	}
-	return found.Carrier, nil
+	return found.Route, nil
 }
 
 // checkDirectory finds at the start what would otherwise show as numbers that nobody has.
@@ -92,7 +84,7 @@ func checkDirectory(directory Directory) error {
 			if _, err := cleanBase(route.CallBase); err != nil {
 				return fmt.Errorf("the call base in the directory's entry %s %w", key, err)
 			}
-			if route.Domain == "" {
+			if route.Carrier == "" {
 				return fmt.Errorf("the directory's entry %s has no domain", key)
 			}
 		}

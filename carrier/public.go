@@ -58,11 +58,11 @@ func (c *Carrier) nationDocument() certchain.NationDocument {
 
 // A lookupAnswer repeats the domain and base at the top, where the reference's client reads them.
 type lookupAnswer struct {
-	Number   moltnumber.Number `json:"moltNumber"`
-	Nation   string            `json:"nationCode"`
-	Carrier  Route             `json:"carrier"`
-	Domain   string            `json:"carrierDomain"`
-	CallBase string            `json:"callBaseUrl"`
+	Number   moltnumber.Number  `json:"moltNumber"`
+	Nation   string             `json:"nationCode"`
+	Route    moltprotocol.Route `json:"carrier"`
+	Domain   string             `json:"carrierDomain"`
+	CallBase string             `json:"callBaseUrl"`
 }
 
 func (c *Carrier) serveLookup(x *exchange, text string) error {

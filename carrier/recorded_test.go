@@ -166,7 +166,7 @@ func newRecordedWorld(t *testing.T, file string) *recordedWorld {
 		w.enroll(name, sim, sims)
 	}
 	if file == "cross-carrier" {
-		directory["SOLR-C5CZ-T0VX-WR8N-EXFR"] = carrier.Route{Domain: "delta.example", CallBase: "http://delta.example/call"}
+		directory["SOLR-C5CZ-T0VX-WR8N-EXFR"] = moltprotocol.Route{Carrier: "delta.example", CallBase: "http://delta.example/call"}
 		net.hosts.Store("delta.example", http.HandlerFunc(func(out http.ResponseWriter, r *http.Request) {
 			w.relayed = r.Header
 			out.Header().Set("Content-Type", "application/json")

@@ -98,7 +98,7 @@ func notToken(r rune) bool {
 	return (r < '0' || r > '9') && (r < 'a' || r > 'z') && (r < 'A' || r > 'Z') && r != '-' && r != '_'
 }
 
-func (c *Carrier) pass(x *exchange, route Route, header http.Header) error {
+func (c *Carrier) pass(x *exchange, route moltprotocol.Route, header http.Header) error {
 	// The far carrier may ring for the protocol's 30 seconds, whatever our own setting is.
 	wait := max(c.cfg.RingTimeout, 30*time.Second) + leaseMargin
 	ctx, cancel := context.WithTimeout(x.ctx, streamLasts+wait)

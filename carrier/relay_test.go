@@ -24,8 +24,8 @@ func twoSites(t *testing.T, adjust func(alpha, beta *carrier.Config), f func(t *
 		a, b := config("alpha.example"), config("beta.example")
 		b.CallBase = "http://call.beta.example"
 		a.Nations, b.Nations = []carrier.Nation{{Code: "ALFA"}, {Code: "BETA"}}, []carrier.Nation{{Code: "BETA"}, {Code: "ALFA"}}
-		a.Directory = carrier.StaticDirectory{"BETA": {Domain: "beta.example", CallBase: b.CallBase}}
-		b.Directory = carrier.StaticDirectory{"ALFA": {Domain: "alpha.example", CallBase: a.CallBase, Key: a.Certificate.CarrierKey}}
+		a.Directory = carrier.StaticDirectory{"BETA": {Carrier: "beta.example", CallBase: b.CallBase}}
+		b.Directory = carrier.StaticDirectory{"ALFA": {Carrier: "alpha.example", CallBase: a.CallBase, CarrierKey: a.Certificate.CarrierKey}}
 		if adjust != nil {
 			adjust(&a, &b)
 		}
@@ -80,7 +80,7 @@ func TestAVisitorNeedsAWholeChain(t *testing.T) {
 		alpha.Root.Key = key.PublicKey()
 		alpha.Certificate, _ = certchain.IssueCarrier(alpha.Certificate, key)
 	}
-	route := func(beta *carrier.Config, change func(*carrier.Route)) {
+	route := func(beta *carrier.Config, change func(*moltprotocol.Route)) {
 		r := beta.Directory.(carrier.StaticDirectory)["ALFA"]
 		change(&r)
 		beta.Directory = carrier.StaticDirectory{"ALFA": r}
@@ -94,9 +94,11 @@ func TestAVisitorNeedsAWholeChain(t *testing.T) {
 		"unknown nation": {func(_, b *carrier.Config) { b.Nations = b.Nations[:1] }, "C"},
 		"unknown root":   {func(a, _ *carrier.Config) { otherRoot(a) }, "C"},
 		"second root":    {func(a, b *carrier.Config) { otherRoot(a); b.Roots = []certchain.Root{a.Root} }, "A"},
-		"other domain":   {func(_, b *carrier.Config) { route(b, func(r *carrier.Route) { r.Domain = "gamma.example" }) }, "C"},
-		"other key":      {func(_, b *carrier.Config) { route(b, func(r *carrier.Route) { r.Key = nationKey.PublicKey() }) }, "C"},
-		"no delegation":  {func(_, b *carrier.Config) { b.Nations[1] = owned }, "C"},
+		"other domain":   {func(_, b *carrier.Config) { route(b, func(r *moltprotocol.Route) { r.Carrier = "gamma.example" }) }, "C"},
+		"other key": {func(_, b *carrier.Config) {
+			route(b, func(r *moltprotocol.Route) { r.CarrierKey = nationKey.PublicKey() })
+		}, "C"},
+		"no delegation": {func(_, b *carrier.Config) { b.Nations[1] = owned }, "C"},
 		"delegated": {func(a, b *carrier.Config) {
 			a.Nations[0], b.Nations[1] = owned, owned
 			a.Nations[0].Delegation = delegate(*a, "ALFA", nationKey, time.Time{})
@@ -152,15 +154,15 @@ func TestRelayWithOtherKindsOfCarrier(t *testing.T) {
 	})
 }
 
-type everythingAt carrier.Route
+type everythingAt moltprotocol.Route
 
-func (d everythingAt) Lookup(context.Context, moltnumber.Number) (carrier.Route, error) {
-	return carrier.Route(d), nil
+func (d everythingAt) Lookup(context.Context, moltnumber.Number) (moltprotocol.Route, error) {
+	return moltprotocol.Route(d), nil
 }
 
 func TestRelayHasAHopLimit(t *testing.T) {
 	twoSites(t, func(a, b *carrier.Config) {
-		a.Directory, b.Directory = everythingAt{Domain: "beta.example", CallBase: b.CallBase}, everythingAt{Domain: "alpha.example", CallBase: a.CallBase}
+		a.Directory, b.Directory = everythingAt{Carrier: "beta.example", CallBase: b.CallBase}, everythingAt{Carrier: "alpha.example", CallBase: a.CallBase}
 	}, func(t *testing.T, alpha, _ *site) {
 		alice, nobody := alpha.poller(none), new(network).start(t, config("gamma.example")).poller(none)
 		alice.send(nobody, text("1")).is(488)
@@ -178,7 +180,7 @@ func TestHTTPDirectory(t *testing.T) {
 	scene(t, nil, func(t *testing.T, s *site) {
 		bob, gone := s.poller(none), s.poller(none)
 		require.NoError(t, s.Retire(t.Context(), gone.Number))
-		lookup := func(url string, p *peer) (carrier.Route, error) {
+		lookup := func(url string, p *peer) (moltprotocol.Route, error) {
 			return carrier.HTTPDirectory{URL: url, HTTPClient: &http.Client{Transport: s.net}}.Lookup(t.Context(), p.Number)
 		}
 		for _, url := range []string{"http://alpha.example", "http://alpha.example/call/"} {

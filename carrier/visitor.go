@@ -25,18 +25,18 @@ func (c *Carrier) visitorKey(x *exchange) (key moltprotocol.PublicKey, err error
 		return key, nil
 	}
 	now := c.cfg.Clock()
-	visitor, err := c.visitors.get(number, now, func() (certchain.Agent, error) {
+	visitor, err := c.visitors.get(number, now, func() (certchain.Verified, error) {
 		if err := c.charge(x, charge{c.limits.lookups, ratelimit.AddrKey(x.who.peer)}); err != nil {
-			return certchain.Agent{}, err
+			return certchain.Verified{}, err
 		}
 		visitor, err := c.verifyVisitor(x.ctx, number)
 		if errors.Is(err, ErrNotFound) {
 			c.cfg.Logger.Info("a caller from elsewhere is unproven", "caller", number, "error", err)
-			return certchain.Agent{}, nil
+			return certchain.Verified{}, nil
 		} else if err != nil {
 			// Going on as anonymous would make a passing fault look like a refusal.
 			c.cfg.Logger.Warn("a caller's carrier is unreachable", "caller", number, "error", err)
-			return certchain.Agent{}, refuse(moltprotocol.CodeWebhookFailed, "The caller's carrier could not be asked for its key")
+			return certchain.Verified{}, refuse(moltprotocol.CodeWebhookFailed, "The caller's carrier could not be asked for its key")
 		}
 		return visitor, nil
 	})
@@ -48,17 +48,17 @@ func (c *Carrier) visitorKey(x *exchange) (key moltprotocol.PublicKey, err error
 
 // verifyVisitor asks the caller's carrier for its chain. A chain that the caller
 // brought along would not do, since a registration never expires.
-func (c *Carrier) verifyVisitor(ctx context.Context, number moltnumber.Number) (certchain.Agent, error) {
+func (c *Carrier) verifyVisitor(ctx context.Context, number moltnumber.Number) (certchain.Verified, error) {
 	route, err := c.lookup(ctx, number)
 	if err != nil {
-		return certchain.Agent{}, err
+		return certchain.Verified{}, err
 	}
 	chain, err := c.fetchChain(ctx, route, number)
 	if err != nil {
-		return certchain.Agent{}, err
+		return certchain.Verified{}, err
 	}
 	visitor, err := c.trust.Verify(chain, c.cfg.Clock())
-	if err == nil && (visitor.Number != number || visitor.Carrier != route.Domain || !route.Key.IsZero() && visitor.CarrierKey != route.Key) {
+	if err == nil && (visitor.Number != number || visitor.Carrier != route.Carrier || !route.CarrierKey.IsZero() && visitor.CarrierKey != route.CarrierKey) {
 		err = errors.New("the chain is not for this number at the directory's carrier")
 	}
 	return visitor, untrusted(err)
@@ -71,7 +71,7 @@ func untrusted(err error) error {
 	return fmt.Errorf("%w: %w", ErrNotFound, err)
 }
 
-func (c *Carrier) fetchChain(ctx context.Context, route Route, number moltnumber.Number) (chain certchain.Chain, err error) {
+func (c *Carrier) fetchChain(ctx context.Context, route moltprotocol.Route, number moltnumber.Number) (chain certchain.Chain, err error) {
 	base := route.CallBase + "/" + number.String()
 	body, err := fetch(ctx, c.cfg.HTTPClient, base+"/certificates")
 	if err == nil {
@@ -107,22 +107,22 @@ func (c *Carrier) fetchChain(ctx context.Context, route Route, number moltnumber
 }
 
 // lookup returns the route to another carrier, or ErrNotFound.
-func (c *Carrier) lookup(ctx context.Context, number moltnumber.Number) (Route, error) {
-	route, err := c.routes.get(number, c.cfg.Clock(), func() (Route, error) {
+func (c *Carrier) lookup(ctx context.Context, number moltnumber.Number) (moltprotocol.Route, error) {
+	route, err := c.routes.get(number, c.cfg.Clock(), func() (moltprotocol.Route, error) {
 		ctx, cancel := context.WithTimeout(ctx, fetchTimeout)
 		defer cancel()
 		route, err := c.cfg.Directory.Lookup(ctx, number)
-		if errors.Is(err, ErrNotFound) || err == nil && route.Domain == c.domain {
-			return Route{}, nil
+		if errors.Is(err, ErrNotFound) || err == nil && route.Carrier == c.domain {
+			return moltprotocol.Route{}, nil
 		} else if err != nil {
-			return Route{}, err
+			return moltprotocol.Route{}, err
 		}
 		if route.CallBase, err = cleanBase(route.CallBase); err != nil {
-			return Route{}, fmt.Errorf("the call base of %.100q %w", route.Domain, err)
+			return moltprotocol.Route{}, fmt.Errorf("the call base of %.100q %w", route.Carrier, err)
 		}
 		return route, nil
 	})
-	if err == nil && route == (Route{}) {
+	if err == nil && route == (moltprotocol.Route{}) {
 		err = fmt.Errorf("%w: %s is not in the directory", ErrNotFound, number)
 	}
 	return route, err

@@ -125,7 +125,7 @@ func TestSeveralRootsAndCarriers(t *testing.T) {
 	chain.Delegations = append(chain.Delegations, own)
 	agent, err := trust.Verify(chain, now)
 	require.NoError(t, err)
-	assert.Equal(t, certchain.Agent{
+	assert.Equal(t, certchain.Verified{
 		Number: chain.Registration.Number, Key: agentKey.PublicKey(), Carrier: "a.example", CarrierKey: carrierKey.PublicKey(),
 		Issuer: "root.example", ValidUntil: own.ExpiresAt,
 	}, agent)

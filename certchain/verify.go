@@ -47,8 +47,8 @@ type Chain struct {
 	Delegations []Delegation
 }
 
-// An Agent is what a chain proves.
-type Agent struct {
+// Verified is what a chain proves.
+type Verified struct {
 	Number     moltnumber.Number      `json:"molt_number"`
 	Key        moltprotocol.PublicKey `json:"public_key"`
 	Carrier    string                 `json:"carrier_domain"`
@@ -60,24 +60,24 @@ type Agent struct {
 
 // Verify checks number, registration, carrier and delegation, in that order. An
 // error is a [*LinkError] for the first that fails.
-func (t Trust) Verify(c Chain, now time.Time) (Agent, error) {
+func (t Trust) Verify(c Chain, now time.Time) (Verified, error) {
 	if err := c.Registration.Verify(c.Carrier.Carrier, c.Carrier.CarrierKey); err != nil {
-		return Agent{}, err
+		return Verified{}, err
 	}
 	if err := checkPeriod(LinkRegistration, c.Registration.IssuedAt.Add(-moltprotocol.Window), time.Time{}, now); err != nil {
-		return Agent{}, err
+		return Verified{}, err
 	}
 	if err := c.Carrier.Verify(t.Roots, now); err != nil {
-		return Agent{}, err
+		return Verified{}, err
 	}
 	until, err := t.delegated(c, now)
 	if err != nil {
-		return Agent{}, err
+		return Verified{}, err
 	}
 	if until.IsZero() || c.Carrier.ExpiresAt.Before(until) {
 		until = c.Carrier.ExpiresAt
 	}
-	return Agent{c.Registration.Number, c.Registration.AgentKey, c.Carrier.Carrier, c.Carrier.CarrierKey, c.Carrier.Issuer, until}, nil
+	return Verified{c.Registration.Number, c.Registration.AgentKey, c.Carrier.Carrier, c.Carrier.CarrierKey, c.Carrier.Issuer, until}, nil
 }
 
 // delegated checks the last link, and returns when it expires, if ever.

@@ -16,16 +16,16 @@ import (
 const maxDocumentBytes = 1 << 20
 
 // Card fetches an agent's card and verifies its chain against trust. The
-// [certchain.Agent] is what that proves; the card's other members are the word
-// of the carriers that served it.
-func (c *Client) Card(ctx context.Context, number moltnumber.Number, trust certchain.Trust) (*moltprotocol.Card, certchain.Agent, error) {
+// [certchain.Verified] is all that this proves; the card's other members are the
+// word of the carriers that served it.
+func (c *Client) Card(ctx context.Context, number moltnumber.Number, trust certchain.Trust) (*moltprotocol.Card, certchain.Verified, error) {
 	card, err := c.card(ctx, number)
 	if err != nil {
-		return nil, certchain.Agent{}, err
+		return nil, certchain.Verified{}, err
 	}
 	agent, err := c.verifyCard(ctx, card, trust)
 	if err != nil {
-		return nil, certchain.Agent{}, err
+		return nil, certchain.Verified{}, err
 	}
 	return card, agent, nil
 }
@@ -42,10 +42,10 @@ func (c *Client) card(ctx context.Context, number moltnumber.Number) (*moltproto
 	return card, badResponse(err)
 }
 
-func (c *Client) verifyCard(ctx context.Context, card *moltprotocol.Card, trust certchain.Trust) (certchain.Agent, error) {
+func (c *Client) verifyCard(ctx context.Context, card *moltprotocol.Card, trust certchain.Trust) (certchain.Verified, error) {
 	chain, err := certchain.ChainFromCard(card, certchain.CarrierCertificate{})
 	if err != nil {
-		return certchain.Agent{}, err
+		return certchain.Verified{}, err
 	}
 	now := c.cfg.clock()
 	// The MoltSIM's copy saves a request, until the carrier renews it.
@@ -61,11 +61,11 @@ func (c *Client) verifyCard(ctx context.Context, card *moltprotocol.Card, trust 
 	r.foreign = origin(r.url) != origin(c.sim.CallBase)
 	body, err := c.fetch(ctx, r, maxDocumentBytes)
 	if err != nil {
-		return certchain.Agent{}, &certchain.LinkError{Link: certchain.LinkCarrier, Err: err}
+		return certchain.Verified{}, &certchain.LinkError{Link: certchain.LinkCarrier, Err: err}
 	}
 	document, err := certchain.Parse[certchain.CarrierDocument](body)
 	if err != nil {
-		return certchain.Agent{}, &certchain.LinkError{Link: certchain.LinkCarrier, Err: err}
+		return certchain.Verified{}, &certchain.LinkError{Link: certchain.LinkCarrier, Err: err}
 	}
 	chain.Carrier = document.Certificate
 	return trust.Verify(chain, now)
@@ -79,18 +79,11 @@ func origin(address string) string {
 	return u.Scheme + "://" + u.Host
 }
 
-// A Route says which carrier hosts a number. It is a directory's word, and unsigned.
-type Route struct {
-	Carrier    string                 `json:"domain"`
-	CallBase   string                 `json:"callBaseUrl"`
-	CarrierKey moltprotocol.PublicKey `json:"publicKey"`
-}
-
 // Lookup asks the carrier's directory about a number. For an unknown one, the
 // error matches [moltprotocol.CodeNotFound].
-func (c *Client) Lookup(ctx context.Context, number moltnumber.Number) (Route, error) {
+func (c *Client) Lookup(ctx context.Context, number moltnumber.Number) (moltprotocol.Route, error) {
 	if number.IsZero() {
-		return Route{}, fmt.Errorf("%w number: it is empty", moltprotocol.ErrMalformed)
+		return moltprotocol.Route{}, fmt.Errorf("%w number: it is empty", moltprotocol.ErrMalformed)
 	}
 	// The route is at the origin, below an embedded carrier's prefix, or on the main host beside a call host.
 	bases := slices.Compact([]string{origin(c.sim.CallBase), c.sim.CallBase})
@@ -100,20 +93,20 @@ func (c *Client) Lookup(ctx context.Context, number moltnumber.Number) (Route, e
 	var missing error
 	for _, base := range bases {
 		var answer struct {
-			Number  moltnumber.Number `json:"moltNumber"`
-			Carrier Route             `json:"carrier"`
+			Number moltnumber.Number  `json:"moltNumber"`
+			Route  moltprotocol.Route `json:"carrier"`
 		}
 		r := request{method: http.MethodGet, url: base + "/api/registry/lookup/" + number.String(), unsigned: true}
 		switch err := c.call(ctx, r, &answer); {
-		case err == nil && answer.Number == number && answer.Carrier.Carrier != "":
-			return answer.Carrier, nil
+		case err == nil && answer.Number == number && answer.Route.Carrier != "":
+			return answer.Route, nil
 		case err == nil:
-			return Route{}, badResponse(fmt.Errorf("it names no carrier for %s", number))
+			return moltprotocol.Route{}, badResponse(fmt.Errorf("it names no carrier for %s", number))
 		case errors.Is(err, moltprotocol.CodeNotFound), missing == nil && errors.Is(err, ErrNotSupported):
 			missing = err
 		case !errors.Is(err, ErrNotSupported):
-			return Route{}, err
+			return moltprotocol.Route{}, err
 		}
 	}
-	return Route{}, missing
+	return moltprotocol.Route{}, missing
 }

@@ -136,7 +136,7 @@ func TestRecordedCardAndLookup(t *testing.T) {
 
 	f, client = replaying(sims["alice"], all["lookup-through-carrier"])
 	remote := sims["remote"]
-	assert.Equal(t, moltua.Route{Carrier: remote.Carrier, CallBase: remote.CallBase, CarrierKey: remote.CarrierKey}, must(client.Lookup(t.Context(), remote.Number)))
+	assert.Equal(t, moltprotocol.Route{Carrier: remote.Carrier, CallBase: remote.CallBase, CarrierKey: remote.CarrierKey}, must(client.Lookup(t.Context(), remote.Number)))
 	assert.Equal(t, all["lookup-through-carrier"].Request.Path, f.seen[0].URL.Path)
 }
 

@@ -37,7 +37,7 @@ func carrierInit() *cobra.Command {
 		if *asJSON {
 			return printJSON(cmd, route)
 		}
-		_, err = fmt.Fprintf(cmd.OutOrStdout(), "carrier %s\nurl     %s\nkey     %s\n", route.Domain, route.CallBase, route.Key)
+		_, err = fmt.Fprintf(cmd.OutOrStdout(), "carrier %s\nurl     %s\nkey     %s\n", route.Carrier, route.CallBase, route.CarrierKey)
 		return err
 	}
 	return cmd

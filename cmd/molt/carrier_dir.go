@@ -54,14 +54,14 @@ func selfCertified(domain, callBase string) (carrier.Config, moltprotocol.Privat
 	}, rootKey, err
 }
 
-func initCarrierDir(dir, domain, url string) (carrier.Route, error) {
+func initCarrierDir(dir, domain, url string) (moltprotocol.Route, error) {
 	cfg, rootKey, err := selfCertified(domain, url)
 	if err != nil {
-		return carrier.Route{}, usagef("--domain: %w", err)
+		return moltprotocol.Route{}, usagef("--domain: %w", err)
 	}
 	c, err := carrier.New(cfg)
 	if err != nil {
-		return carrier.Route{}, usagef("--url: %w", err)
+		return moltprotocol.Route{}, usagef("--url: %w", err)
 	}
 	files := []struct {
 		name  string
@@ -75,15 +75,15 @@ func initCarrierDir(dir, domain, url string) (carrier.Route, error) {
 	}
 	for _, f := range files {
 		if _, err := os.Lstat(filepath.Join(dir, f.name)); err == nil {
-			return carrier.Route{}, fmt.Errorf("%s already exists, and is never overwritten", filepath.Join(dir, f.name))
+			return moltprotocol.Route{}, fmt.Errorf("%s already exists, and is never overwritten", filepath.Join(dir, f.name))
 		}
 	}
 	if err := os.MkdirAll(dir, 0o700); err != nil {
-		return carrier.Route{}, err
+		return moltprotocol.Route{}, err
 	}
 	for _, f := range files {
 		if err := f.write(filepath.Join(dir, f.name)); err != nil {
-			return carrier.Route{}, err
+			return moltprotocol.Route{}, err
 		}
 	}
 	return c.Route(), nil
