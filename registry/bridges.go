@@ -34,14 +34,14 @@ type Bridge struct {
 	//   - "operator": the registry's operator vouches for it.
 	Basis string `json:"basis"`
 	// Chain and Address name the wallet that signed the link, if one did.
-	Chain    string `json:"chain,omitempty"`
-	Address  string `json:"wallet_address,omitempty"`
-	Label    string `json:"label,omitempty"`
-	Platform string `json:"platform,omitempty"`
+	Chain    wallet.Chain `json:"chain,omitempty"`
+	Address  string       `json:"wallet_address,omitempty"`
+	Label    string       `json:"label,omitempty"`
+	Platform string       `json:"platform,omitempty"`
 }
 
 func bridgeOf(b store.Bridge) Bridge {
-	return Bridge{b.External, b.DID, b.Basis, b.Chain, b.Address, b.Label, b.Platform}
+	return Bridge{b.External, b.DID, b.Basis, wallet.Chain(b.Chain), b.Address, b.Label, b.Platform}
 }
 
 type bridgeRequest struct {
@@ -176,6 +176,17 @@ func (r *Registry) bridgeBasis(c *call, b bridgeRequest) (string, error) {
 		return basisProven, nil
 	}
 	return basisClaimed, nil
+}
+
+// dropKeyBridge removes the bridge from the did:key of a key that is being
+// retired, whose thief would otherwise go on passing for the agent.
+func dropKeyBridge(c *call, w *store.Writer, d *did.Document) error {
+	asKey, err := did.FromKey(d.Keys[len(d.Keys)-1].Public)
+	if err != nil {
+		return ownFault{err}
+	}
+	d.AlsoKnownAs = slices.DeleteFunc(d.AlsoKnownAs, func(id string) bool { return id == asKey })
+	return w.DropBridge(c.ctx, store.Bridge{External: asKey, DID: d.ID})
 }
 
 func (r *Registry) resolveExternal(c *call) (any, error) {

@@ -68,11 +68,13 @@ func (r *Registry) serve(route route) http.HandlerFunc {
 		}
 		var answer any
 		err := c.readURL(parameters)
-		if err == nil {
-			err = r.admit(c, route.access)
-		}
+		// The body comes first, or a slow one would outlast a nonce or an API key.
 		if err == nil && route.method == http.MethodPost {
 			err = c.readBody(w, r.config.MaxBodyBytes)
+			c.now = r.now()
+		}
+		if err == nil {
+			err = r.admit(c, route.access)
 		}
 		if err == nil {
 			answer, err = route.handle(r, c)

@@ -72,7 +72,7 @@ func (c *Client) VerifyAnchor(ctx context.Context, id string, reader ledger.Read
 }
 
 func (c *Client) anchorWallet(ctx context.Context) (address string, err error) {
-	operator, err := c.Operator(ctx)
+	operator, err := c.sharedOperator(ctx)
 	if err != nil {
 		return "", err
 	}

@@ -46,7 +46,7 @@ func (c *Client) Evaluate(ctx context.Context, ref, agent string, action jws.Act
 	if err := decodeAnswer(body, &signed); err != nil {
 		return nil, err
 	}
-	operator, err := c.Operator(ctx)
+	operator, err := c.sharedOperator(ctx)
 	if err != nil {
 		return nil, err
 	}

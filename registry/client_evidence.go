@@ -16,6 +16,9 @@ import (
 // SubmitEndorsement posts a signed endorsement, which is its own authentication.
 // It supersedes the issuer's last for that subject and vertical.
 func (c *Client) SubmitEndorsement(ctx context.Context, endorsement []byte) error {
+	if !c.unmade() {
+		defer c.revocation.forget()
+	}
 	return c.submit(ctx, "/skill/endorse", endorsement)
 }
 
@@ -39,7 +42,7 @@ func (c *Client) submit(ctx context.Context, path string, signed []byte) error {
 
 // verifier checks what the registry lists, which is only what it has not revoked.
 func (c *Client) verifier(ctx context.Context) (*artifact.Verifier, error) {
-	operator, err := c.Operator(ctx)
+	operator, err := c.sharedOperator(ctx)
 	if err != nil {
 		return nil, err
 	}

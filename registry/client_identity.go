@@ -33,6 +33,7 @@ func (c *Client) changed(ids ...string) {
 		return
 	}
 	c.scores.forget(ids...)
+	c.wallets.forget()
 	if cache, ok := c.documents.(*did.Cache); ok {
 		for _, id := range ids {
 			cache.Forget(id)
@@ -43,6 +44,12 @@ func (c *Client) changed(ids ...string) {
 // Operator returns the DID document of the registry's operator. Its ID is what
 // artifact.Config.Registry asks for.
 func (c *Client) Operator(ctx context.Context) (*did.Document, error) {
+	document, err := c.sharedOperator(ctx)
+	return document.Clone(), err
+}
+
+// sharedOperator returns the cached document itself, which must not be changed.
+func (c *Client) sharedOperator(ctx context.Context) (*did.Document, error) {
 	if c.unmade() {
 		return nil, errNotMade
 	}
@@ -76,7 +83,7 @@ func (c *Client) getSigned(ctx context.Context, path, kind string, answer any) e
 	if err != nil {
 		return err
 	}
-	operator, err := c.Operator(ctx)
+	operator, err := c.sharedOperator(ctx)
 	if err != nil {
 		return err
 	}
@@ -126,7 +133,8 @@ func (c *Client) Register(ctx context.Context, signer *did.Signer, r Registratio
 
 // ReplaceAPIKey returns a new API key for the signer's DID, and ends the old one.
 // It needs the old one or the operator too, unless the DID was registered
-// without proof of possession, or within the last 300 seconds.
+// without proof of possession, or within the last 300 seconds. Taking over an
+// unproven DID without the old one removes its wallets, bridges and graph edges.
 func (c *Client) ReplaceAPIKey(ctx context.Context, signer *did.Signer) (string, error) {
 	p, err := c.possess(ctx, signer)
 	if err != nil {
@@ -154,7 +162,7 @@ func (c *Client) Agent(ctx context.Context, id string) (agent Agent, err error) 
 }
 
 // RotateKey replaces the current key with next, and returns the signer to use
-// from now on. It needs the agent's API key.
+// from now on. It needs the agent's API key. A DID has at most 256 keys in its life.
 func (c *Client) RotateKey(ctx context.Context, current *did.Signer, next crypto.Signer) (*did.Signer, error) {
 	key, err := edkey.Public(next)
 	if err != nil {

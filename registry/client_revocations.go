@@ -25,10 +25,17 @@ type statusSource struct {
 	client   *revocation.Client
 }
 
+// forget drops the client, and its cache with it.
+func (s *statusSource) forget() {
+	s.Lock()
+	defer s.Unlock()
+	s.client = nil
+}
+
 // Status asks the registry about a credential, and also any other endpoint or
 // status list that the credential names. It makes the client a revocation.Source.
 func (c *Client) Status(ctx context.Context, ref revocation.Ref) (revocation.Status, error) {
-	operator, err := c.Operator(ctx)
+	operator, err := c.sharedOperator(ctx)
 	if errors.Is(err, ErrUnavailable) {
 		return revocation.Status{}, &moltrust.Error{Kind: moltrust.ErrUnreachable, Err: err}
 	} else if err != nil {
@@ -58,7 +65,7 @@ func (c *Client) Status(ctx context.Context, ref revocation.Ref) (revocation.Sta
 
 // resolveSigner finds the keys that may sign a status list.
 func (c *Client) resolveSigner(ctx context.Context, id string) (*did.Document, error) {
-	operator, err := c.Operator(ctx)
+	operator, err := c.sharedOperator(ctx)
 	if err != nil || operator.ID == id {
 		return operator, err
 	}
@@ -99,12 +106,8 @@ func (c *Client) revoke(ctx context.Context, signer *did.Signer, request revocat
 	if data, err = proof.Sign(signer, data, proof.WithClock(c.config.Clock)); err != nil {
 		return err
 	}
-	defer func() {
-		c.scores.forget()
-		c.revocation.Lock()
-		defer c.revocation.Unlock()
-		c.revocation.client = nil // and its cache with it
-	}()
+	defer c.scores.forget()
+	defer c.revocation.forget()
 	return c.post(ctx, "/identity/revoke", json.RawMessage(data), nil)
 }
 

@@ -52,7 +52,7 @@ func (c *Client) verifyScore(ctx context.Context, id string, body []byte) (score
 	if c.config.Hosted {
 		return c.verifyHostedScore(ctx, id, body)
 	}
-	operator, err := c.Operator(ctx)
+	operator, err := c.sharedOperator(ctx)
 	if err != nil {
 		return score.Response{}, err
 	}

@@ -69,10 +69,6 @@ func (c *Client) ImportScore(ctx context.Context, id, externalDID, system string
 }
 
 func (c *Client) link(ctx context.Context, id, path string, request any) error {
-	if c.unmade() {
-		return errNotMade
-	}
-	defer c.wallets.forget()
 	defer c.changed(id)
 	return c.post(ctx, path, request, nil)
 }

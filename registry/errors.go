@@ -7,7 +7,6 @@ import (
 
 	"github.com/molt-go/molt/moltrust"
 	"github.com/molt-go/molt/registry/internal/store"
-	"github.com/molt-go/molt/registry/wallet"
 )
 
 var (
@@ -102,16 +101,9 @@ func refusal(err error) *Error {
 	if own := (*Error)(nil); errors.As(err, &own) {
 		return own
 	}
-	found := func(c cause) *Error { return &Error{Status: c.status, Code: c.code, Message: err.Error()} }
-	switch {
-	case errors.Is(err, wallet.ErrMalformed):
-		return found(malformed)
-	case errors.Is(err, wallet.ErrBadSignature):
-		return found(badSignature)
-	}
 	for _, c := range causes {
 		if errors.Is(err, c.means) {
-			return found(c)
+			return &Error{Status: c.status, Code: c.code, Message: err.Error()}
 		}
 	}
 	return nil

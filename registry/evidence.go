@@ -38,7 +38,11 @@ func checkStorable(id string, signed []byte, evidence score.Evidence) error {
 }
 
 func (r *Registry) endorse(c *call) (any, error) {
-	verified, err := r.verifier.VerifyEndorsement(c.ctx, c.body)
+	v, err := r.newVerification()
+	if err != nil {
+		return nil, err
+	}
+	verified, err := v.VerifyEndorsement(c.ctx, c.body)
 	if err != nil {
 		return nil, r.orDuplicate(c, err)
 	}
@@ -51,6 +55,9 @@ func (r *Registry) endorse(c *call) (any, error) {
 		Basis: string(claims.Basis), IssuedAt: store.Time{Time: claims.IssuedAt}, ExpiresAt: store.Time{Time: claims.ExpiresAt}, ReceivedAt: c.now,
 	}
 	return accepted{claims.ID}, r.write(c.ctx, func(w *store.Writer) error {
+		if err := v.stillHolds(c, w); err != nil {
+			return err
+		}
 		if err := r.mayEndorse(c, w, e); err != nil {
 			return err
 		}
@@ -109,7 +116,11 @@ func (r *Registry) mayEndorse(c *call, w *store.Writer, e store.Endorsement) err
 }
 
 func (r *Registry) addProof(c *call) (any, error) {
-	verified, err := r.verifier.VerifyInteraction(c.ctx, c.body)
+	v, err := r.newVerification()
+	if err != nil {
+		return nil, err
+	}
+	verified, err := v.VerifyInteraction(c.ctx, c.body)
 	if err != nil {
 		return nil, err
 	}
@@ -125,6 +136,9 @@ func (r *Registry) addProof(c *call) (any, error) {
 		SingleSig: claims.OneSided, HappenedAt: store.Time{Time: claims.Timestamp}, ReceivedAt: c.now,
 	}
 	return accepted{claims.ID}, r.write(c.ctx, func(w *store.Writer) error {
+		if err := v.stillHolds(c, w); err != nil {
+			return err
+		}
 		if err := activeAgents(c, w, p.Initiator, p.Responder); err != nil {
 			return err
 		}

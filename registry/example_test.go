@@ -108,6 +108,7 @@ func ExampleRequireScore() {
 	defer stop()
 	reg, _ := startRegistry(ctx)
 	client := reg.Client()
+	// A real one verifies the payment, and that its payer is the Wallet of registry.FromContext.
 	verifyPaymentAndServe := http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "booked") })
 
 	gate := check(registry.RequireScore(registry.GateConfig{Client: client, MinScore: 60, X402: true, MPP: true}))

@@ -21,8 +21,9 @@ type GateConfig struct {
 	ProvenDID func(*http.Request) string
 	// X402 reads the payer from PAYMENT-SIGNATURE and X-PAYMENT, and MPP from
 	// Authorization: Payment. A wallet named there is only a claim: anyone can
-	// write down a reputable address. It becomes true when the payment is
-	// verified, so the handler behind the gate has to verify it before it serves.
+	// write down a reputable address, also beside a payment from another. Before
+	// it serves, the handler behind the gate has to verify the payment, and that
+	// its payer is [Caller.Wallet], unless the caller is a proven DID.
 	X402, MPP bool
 	// AllowUnregistered lets a wallet without a DID pass on its shadow score.
 	// Any new wallet has 25, and can pay itself up to 40. False refuses it.

@@ -99,6 +99,7 @@ func TestRequireScoreForPayments(t *testing.T) {
 		{"Payment-Signature", x402(good.Address), "X-Payment", x402(unbound)},
 		{"X-Payment", x402(good.Address), "X-Payment", x402(unscored.Address)},
 		{"Proven", a.DID(), "Authorization", "Payment " + encoded(`{"source":"1:%s"}`, unbound)},
+		{"X-Payment", x402(good.Address), "Authorization", "Bearer something, Payment " + encoded(`{"source":"1:%s"}`, unbound)},
 	} {
 		assert.Equal(t, "trust_score_withheld", through(ctx, t, config, decoy...), decoy)
 	}

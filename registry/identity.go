@@ -132,6 +132,10 @@ func editDocument(c *call, w *store.Writer, id string, edit func(*did.Document) 
 	return data, w.SetDocument(c.ctx, id, data)
 }
 
+// maxKeys keeps a document quick to edit under the lock, and well below the size
+// at which it could no longer be marked as deactivated.
+const maxKeys = 256
+
 type rotation struct {
 	DID          string `json:"did"`
 	NewPublicKey string `json:"new_public_key"`
@@ -151,12 +155,22 @@ func (r *Registry) rotateKey(c *call) (any, error) {
 		return nil, err
 	}
 	var document json.RawMessage
-	err = r.write(c.ctx, func(w *store.Writer) (err error) {
+	err = r.write(c.ctx, func(w *store.Writer) error {
+		ended, err := retirement(c, w, request.DID)
+		if err != nil {
+			return err
+		}
 		document, err = editDocument(c, w, request.DID, func(d *did.Document) (*did.Document, error) {
 			if err := d.VerifyRotation(next, request.Signature); err != nil {
 				return nil, err
 			}
-			return d.Rotate(next, c.now.Time)
+			if len(d.Keys) >= maxKeys {
+				return nil, conflict.errorf("a DID has at most %d keys in its life", maxKeys)
+			}
+			if err := dropKeyBridge(c, w, d); err != nil {
+				return nil, err
+			}
+			return d.Rotate(next, ended.Time)
 		})
 		return err
 	})
@@ -224,10 +238,14 @@ func retireOne(c *call, w *store.Writer, id, reason string) error {
 	if err := unlink(c, w, id); err != nil {
 		return err
 	}
-	if _, err := editDocument(c, w, id, func(d *did.Document) (*did.Document, error) { return d.Deactivate(c.now.Time), nil }); err != nil {
+	ended, err := retirement(c, w, id)
+	if err != nil {
 		return err
 	}
-	if err := w.Deactivate(c.ctx, id, reason, c.now); err != nil {
+	if _, err := editDocument(c, w, id, func(d *did.Document) (*did.Document, error) { return d.Deactivate(ended.Time), nil }); err != nil {
+		return err
+	}
+	if err := w.Deactivate(c.ctx, id, reason, ended); err != nil {
 		return err
 	}
 	return returnStake(c.ctx, w, id)

@@ -42,7 +42,8 @@ func payers(header http.Header, x402, mpp bool) (addresses []string, err error) 
 			credentials = append(credentials, strings.TrimPrefix(value, "x402 "))
 		}
 	}
-	for _, value := range header.Values("Authorization") {
+	// A proxy may join repeated headers with commas, and a payment layer may split them again.
+	for value := range strings.SplitSeq(strings.Join(header.Values("Authorization"), ","), ",") {
 		if words := strings.Fields(value); mpp && len(words) > 0 && (strings.EqualFold(words[0], "Payment") || strings.EqualFold(words[0], "MPP")) {
 			credentials = append(credentials, strings.Join(words[1:], " "))
 		}

@@ -27,14 +27,19 @@ func possessionMessage(audience, id, challenge string) []byte {
 	return []byte("moltrust-possession/v1\n" + audience + "\n" + id + "\n" + challenge)
 }
 
-// isAudience also takes any URL on loopback, where a registry goes by several names.
+// isAudience lets a registry on loopback go by any name there. For any other,
+// that would let a server on the agent's own machine pass on our challenge.
 func (r *Registry) isAudience(audience string) bool {
-	u, err := url.Parse(audience)
+	return audience == r.config.URL || onLoopback(audience) && onLoopback(r.config.URL)
+}
+
+func onLoopback(address string) bool {
+	u, err := url.Parse(address)
 	if err != nil {
 		return false
 	}
 	addr, _ := netip.ParseAddr(u.Hostname())
-	return audience == r.config.URL || addr.IsLoopback() || u.Hostname() == "localhost"
+	return addr.IsLoopback() || u.Hostname() == "localhost"
 }
 
 type challengeAnswer struct {
@@ -115,13 +120,20 @@ func (r *Registry) register(c *call) (any, error) {
 	if err != nil {
 		return nil, err
 	}
-	agent, err := r.newAgent(c, &request, key)
+	v, err := r.newVerification()
+	if err != nil {
+		return nil, err
+	}
+	agent, err := r.newAgent(c, v, &request, key)
 	if err != nil {
 		return nil, err
 	}
 	apiKey := newAPIKey()
 	agent.APIKeyHash = hashKey(apiKey)
 	err = r.write(c.ctx, func(w *store.Writer) error {
+		if err := v.stillHolds(c, w); err != nil {
+			return err
+		}
 		if agent.Proven {
 			if err := r.prove(c, w, request.possession, agent.DID, key); err != nil {
 				return err
@@ -142,7 +154,7 @@ func (r *Registry) register(c *call) (any, error) {
 }
 
 // newAgent checks all of a registration that needs no lock.
-func (r *Registry) newAgent(c *call, request *registration, key ed25519.PublicKey) (agent store.Agent, err error) {
+func (r *Registry) newAgent(c *call, v verification, request *registration, key ed25519.PublicKey) (agent store.Agent, err error) {
 	agent = store.Agent{DisplayName: request.DisplayName, Platform: request.Platform, Proven: request.possession != possession{}, RegisteredAt: c.now}
 	if agent.DID, err = did.Derive(key); err != nil {
 		return agent, err
@@ -171,7 +183,7 @@ func (r *Registry) newAgent(c *call, request *registration, key ed25519.PublicKe
 	}
 	document.Created = c.now.Time
 	if len(request.Credentials) > 0 {
-		if agent.Principal, agent.Parent, err = r.verifyChain(c, agent.DID, request.Credentials); err != nil {
+		if agent.Principal, agent.Parent, err = verifyChain(c, v, agent.DID, request.Credentials); err != nil {
 			return agent, err
 		}
 		document.Controllers = []string{agent.Principal}
@@ -181,7 +193,7 @@ func (r *Registry) newAgent(c *call, request *registration, key ed25519.PublicKe
 }
 
 // verifyChain checks a sub-agent's credentials, from the principal's down (§12.3).
-func (r *Registry) verifyChain(c *call, id string, chain []json.RawMessage) (principal, parent string, err error) {
+func verifyChain(c *call, v verification, id string, chain []json.RawMessage) (principal, parent string, err error) {
 	if len(chain) > artifact.MaxChainLength {
 		return "", "", forbidden.errorf("a chain has at most %d credentials", artifact.MaxChainLength)
 	}
@@ -190,17 +202,17 @@ func (r *Registry) verifyChain(c *call, id string, chain []json.RawMessage) (pri
 			return "", "", tooLarge.errorf("a credential is over %d bytes", maxArtifactBytes)
 		}
 	}
-	root, err := r.verifier.VerifyAuthorization(c.ctx, chain[0])
+	root, err := v.VerifyAuthorization(c.ctx, chain[0])
 	if err != nil {
 		return "", "", err
 	}
-	leaf, err := r.verifier.VerifyAuthorization(c.ctx, chain[len(chain)-1])
+	leaf, err := v.VerifyAuthorization(c.ctx, chain[len(chain)-1])
 	if err != nil {
 		return "", "", err
 	}
 	principal, grant := root.Claims().Issuer, leaf.Claims()
 	// Only parentage is at stake here. An embedded envelope binds where the agent acts.
-	_, err = r.verifier.VerifyChain(c.ctx, chain, artifact.Request{
+	_, err = v.VerifyChain(c.ctx, chain, artifact.Request{
 		Principal: principal, Agent: id, Action: grant.Actions[0], Vertical: grant.Vertical, IgnoreEnvelopes: true,
 	})
 	return principal, grant.Issuer, err
@@ -257,8 +269,11 @@ func (r *Registry) replaceAPIKey(c *call) (any, error) {
 		if err := r.prove(c, w, request.possession, agent.DID, document.Keys[len(document.Keys)-1].Public); err != nil {
 			return err
 		}
-		if !agent.Proven { // the wallets may be a stranger's
+		if !agent.Proven && c.agent != agent.DID { // the old API key may have been a stranger's
 			if err := unlink(c, w, agent.DID); err != nil {
+				return err
+			}
+			if err := w.DropEdges(c.ctx, agent.DID); err != nil {
 				return err
 			}
 		}

@@ -21,7 +21,6 @@ import (
 	"github.com/molt-go/molt/aae/sas"
 	"github.com/molt-go/molt/internal/ratelimit"
 	"github.com/molt-go/molt/internal/strictjson"
-	"github.com/molt-go/molt/moltrust/artifact"
 	"github.com/molt-go/molt/moltrust/did"
 	"github.com/molt-go/molt/moltrust/flagscore"
 	"github.com/molt-go/molt/moltrust/proof"
@@ -116,7 +115,6 @@ type Registry struct {
 	mux                   *http.ServeMux
 	reads, writes         *ratelimit.Limiter
 
-	verifier  *artifact.Verifier
 	envelopes *jws.Verifier
 	sessions  *sas.Monitor
 	client    *Client
@@ -207,14 +205,8 @@ func (r *Registry) open(ctx context.Context) (err error) {
 	if err != nil {
 		return err
 	}
-	resolver := did.ResolverFunc(r.resolve)
-	if r.verifier, err = artifact.NewVerifier(artifact.Config{
-		Resolver: resolver, Revocation: revocation.SourceFunc(r.status), Registry: r.document.ID, Clock: c.Clock,
-	}); err != nil {
-		return err
-	}
 	if r.envelopes, err = jws.NewVerifier(jws.Config{
-		Resolver: resolver, AnyPrincipal: true, State: state, Audience: r.document.ID, ChallengeKey: challengeKey,
+		Resolver: did.ResolverFunc(r.resolve), AnyPrincipal: true, State: state, Audience: r.document.ID, ChallengeKey: challengeKey,
 		Revocation: revocation.SourceFunc(r.status), HTTPClient: r.client.outbound, Clock: c.Clock,
 	}); err != nil {
 		return err

@@ -52,7 +52,11 @@ func (r *Registry) recordViolation(c *call) (any, error) {
 			return nil, err
 		}
 	}
-	verified, err := r.verifier.VerifyViolation(c.ctx, signed)
+	verifier, err := r.newVerification()
+	if err != nil {
+		return nil, err
+	}
+	verified, err := verifier.VerifyViolation(c.ctx, signed)
 	if err != nil {
 		return nil, err
 	}

@@ -46,11 +46,11 @@ func decodeHex(text string, size int) ([]byte, bool) {
 func parseEVMAddress(address string) (string, error) {
 	raw, ok := decodeHex(address, evmAddressSize)
 	if !ok {
-		return "", fmt.Errorf("%w: an Ethereum or Base address is 0x and 40 hex digits", ErrMalformed)
+		return "", fmt.Errorf("%w: an Ethereum or Base address is 0x and 40 hex digits", errMalformed)
 	}
 	canonical, digits := checksummed(raw), address[2:]
 	if address != canonical && digits != strings.ToLower(digits) && digits != strings.ToUpper(digits) {
-		return "", fmt.Errorf("%w: the address fails its EIP-55 checksum", ErrMalformed)
+		return "", fmt.Errorf("%w: the address fails its EIP-55 checksum", errMalformed)
 	}
 	return canonical, nil
 }
@@ -61,24 +61,24 @@ func verifyEVM(address, message, signature string) error {
 		raw, ok = decodeBase58(signature, evmSignatureSize)
 	}
 	if !ok {
-		return fmt.Errorf("%w: an EIP-191 signature is 65 bytes, in hex with 0x or in base58", ErrMalformed)
+		return fmt.Errorf("%w: an EIP-191 signature is 65 bytes, in hex with 0x or in base58", errMalformed)
 	}
 	v := raw[64]
 	if v < 2 { // hardware wallets leave out the 27
 		v += 27
 	}
 	if v != 27 && v != 28 {
-		return fmt.Errorf("%w: the signature's last byte must be 0, 1, 27 or 28", ErrMalformed)
+		return fmt.Errorf("%w: the signature's last byte must be 0, 1, 27 or 28", errMalformed)
 	}
 	// No wallet makes a high s (EIP-2), but anyone can derive one from a signature they saw.
 	var s secp256k1.ModNScalar
 	if overflow := s.SetByteSlice(raw[32:64]); overflow || s.IsOverHalfOrder() {
-		return ErrBadSignature
+		return errBadSignature
 	}
 	digest := keccak([]byte("\x19Ethereum Signed Message:\n" + strconv.Itoa(len(message)) + message))
 	key, _, err := ecdsa.RecoverCompact(append([]byte{v}, raw[:64]...), digest)
 	if err != nil || checksummed(keccak(key.SerializeUncompressed()[1:])[12:]) != address {
-		return ErrBadSignature
+		return errBadSignature
 	}
 	return nil
 }

@@ -1,6 +1,6 @@
 // Package wallet checks that a text was signed by an Ethereum, Base or Solana
 // wallet, and builds the three texts that MolTrust has wallets sign. Begin with
-// [Verify].
+// [Verify]. Its errors are [moltrust.ErrMalformed] and [moltrust.ErrBadSignature].
 //
 // Only wallets that are a key can be checked. A contract wallet (EIP-1271)
 // would need a call to its chain, and this package does no I/O.
@@ -8,12 +8,12 @@ package wallet
 
 import (
 	"crypto/ed25519"
-	"errors"
 	"fmt"
 
 	"github.com/mr-tron/base58"
 
 	"github.com/molt-go/molt/internal/edkey"
+	"github.com/molt-go/molt/moltrust"
 )
 
 // A Chain decides a wallet's address format and signature scheme.
@@ -27,10 +27,8 @@ const (
 )
 
 var (
-	// ErrMalformed means that a chain, address or signature cannot be read.
-	ErrMalformed = errors.New("wallet: malformed")
-	// ErrBadSignature means that the wallet did not sign this text.
-	ErrBadSignature = errors.New("wallet: the signature is not this wallet's over this text")
+	errMalformed    = fmt.Errorf("wallet: %w", moltrust.ErrMalformed)
+	errBadSignature = fmt.Errorf("wallet: %w: it is not this wallet's over this text", moltrust.ErrBadSignature)
 )
 
 // ParseChain reads a chain's name. The empty name is [Ethereum], as in §2.12.
@@ -41,7 +39,7 @@ func ParseChain(name string) (Chain, error) {
 	case Ethereum, Base, Solana:
 		return chain, nil
 	}
-	return "", fmt.Errorf("%w: the chain must be ethereum, base or solana", ErrMalformed)
+	return "", fmt.Errorf("%w: the chain must be ethereum, base or solana", errMalformed)
 }
 
 // ParseAddress returns the one spelling of an address on a chain: with its
@@ -77,10 +75,10 @@ func Verify(chain Chain, address, message, signature string) error {
 	key, _ := solanaKey(address)
 	raw, ok := decodeBase58(signature, ed25519.SignatureSize)
 	if !ok {
-		return fmt.Errorf("%w: a Solana signature is 64 bytes in base58", ErrMalformed)
+		return fmt.Errorf("%w: a Solana signature is 64 bytes in base58", errMalformed)
 	}
 	if !ed25519.Verify(key, []byte(message), raw) {
-		return ErrBadSignature
+		return errBadSignature
 	}
 	return nil
 }
@@ -104,10 +102,10 @@ func ImportMessage(externalDID, did, score string) string {
 func solanaKey(address string) (ed25519.PublicKey, error) {
 	key, ok := decodeBase58(address, ed25519.PublicKeySize)
 	if !ok {
-		return nil, fmt.Errorf("%w: a Solana address is 32 bytes in base58", ErrMalformed)
+		return nil, fmt.Errorf("%w: a Solana address is 32 bytes in base58", errMalformed)
 	}
 	if err := edkey.Check(key); err != nil {
-		return nil, fmt.Errorf("%w: %w", ErrMalformed, err)
+		return nil, fmt.Errorf("%w: %w", errMalformed, err)
 	}
 	return key, nil
 }

@@ -14,6 +14,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/molt-go/molt/internal/testenv"
+	"github.com/molt-go/molt/moltrust"
 	"github.com/molt-go/molt/registry/internal/wallettest"
 	"github.com/molt-go/molt/registry/wallet"
 )
@@ -34,8 +35,8 @@ func TestPublishedSignatures(t *testing.T) {
 		for _, c := range cases {
 			signature := c.Signature + c.Base58
 			assert.NoError(t, wallet.Verify(set.chain, c.Address, c.Message, signature), c.Address)
-			assert.ErrorIs(t, wallet.Verify(set.chain, c.Address, c.Message+" ", signature), wallet.ErrBadSignature)
-			assert.ErrorIs(t, wallet.Verify(set.chain, wallettest.New(set.chain, 1).Address, c.Message, signature), wallet.ErrBadSignature)
+			assert.ErrorIs(t, wallet.Verify(set.chain, c.Address, c.Message+" ", signature), moltrust.ErrBadSignature)
+			assert.ErrorIs(t, wallet.Verify(set.chain, wallettest.New(set.chain, 1).Address, c.Message, signature), moltrust.ErrBadSignature)
 			if set.chain == wallet.Base {
 				address, err := wallet.ParseAddress(set.chain, strings.ToLower(c.Address))
 				require.NoError(t, err)
@@ -63,7 +64,7 @@ func TestEVMSignatureForms(t *testing.T) {
 	s.SetByteSlice(raw[32:64])
 	s.Negate().PutBytesUnchecked(raw[32:64])
 	raw[64] = 27 + 28 - raw[64]
-	assert.ErrorIs(t, verify(raw), wallet.ErrBadSignature, "the mirror image of a signature")
+	assert.ErrorIs(t, verify(raw), moltrust.ErrBadSignature, "the mirror image of a signature")
 }
 
 func TestMalformed(t *testing.T) {
@@ -82,7 +83,7 @@ func TestMalformed(t *testing.T) {
 		{wallet.Solana, solana.Address, "", "64 bytes"},
 	} {
 		err := wallet.Verify(c.chain, c.address, "x", c.signature)
-		assert.ErrorIs(t, err, wallet.ErrMalformed)
+		assert.ErrorIs(t, err, moltrust.ErrMalformed)
 		assert.ErrorContains(t, err, c.cause)
 	}
 }
@@ -120,5 +121,5 @@ func ExampleVerify() {
 	// DID: did:moltrust:d34ed796a4dc4698
 	// Nonce: 9f2c
 	// <nil>
-	// wallet: the signature is not this wallet's over this text
+	// wallet: bad signature: it is not this wallet's over this text
 }

@@ -27,6 +27,11 @@ func (w *Writer) AddEdge(ctx context.Context, e moltgraph.Edge, now Time) error 
 	return w.insert(ctx, "edges", "registry_edges ("+edgeColumns+", received_at)", append(row.fields(), now)...)
 }
 
+// DropEdges deletes the edges that leave an agent.
+func (w *Writer) DropEdges(ctx context.Context, from string) error {
+	return w.exec(ctx, `DELETE FROM registry_edges WHERE from_did = ?`, from)
+}
+
 func (r Reader) loadEdges(ctx context.Context, g *moltgraph.Graph, where string, args ...any) error {
 	return each(ctx, r, func(e edge) error {
 		e.At = e.at.Time

@@ -96,6 +96,16 @@ func (r Reader) Proofs(ctx context.Context, did string, p Page) ([]Record, error
 		did, p.After, p.Limit, did, p.After, p.Limit, p.Limit)
 }
 
+// LastSigned returns when the last endorsement or proof that an agent signed was
+// received, or the zero time.
+func (r Reader) LastSigned(ctx context.Context, did string) (last Time, err error) {
+	err = r.scan(ctx, `SELECT COALESCE(MAX(received_at), 0) FROM (
+		SELECT received_at FROM registry_endorsements WHERE issuer = ?
+		UNION ALL SELECT received_at FROM registry_proofs WHERE initiator = ?
+		UNION ALL SELECT received_at FROM registry_proofs WHERE responder = ? AND NOT single_sig) AS signed`, []any{did, did, did}, &last)
+	return last, err
+}
+
 // A Violation is a signed record, and its signed reversal if it has one.
 type Violation struct {
 	Seq                        int64
