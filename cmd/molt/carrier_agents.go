@@ -115,7 +115,7 @@ func carrierAdd() *cobra.Command {
 }
 
 // agentVerb returns a command that acts on one agent.
-func agentVerb(verb, short string, act func(*cobra.Command, *carrier.Carrier, moltnumber.Number) error) *cobra.Command {
+func agentVerb(verb, short string, endsNumber bool, act func(*cobra.Command, *carrier.Carrier, moltnumber.Number) error) *cobra.Command {
 	cmd := &cobra.Command{Use: verb + " --dir D NUMBER", Short: short, Args: cobra.ExactArgs(1)}
 	home := carrierFlags(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
@@ -123,14 +123,18 @@ func agentVerb(verb, short string, act func(*cobra.Command, *carrier.Carrier, mo
 		if err != nil {
 			return usageError{err}
 		}
-		return home.with(cmd, nil, func(c *carrier.Carrier) error { return act(cmd, c, number) })
+		err = home.with(cmd, nil, func(c *carrier.Carrier) error { return act(cmd, c, number) })
+		if err != nil || !endsNumber {
+			return err
+		}
+		return home.retireOwnCopy(cmd, number)
 	}
 	return cmd
 }
 
 func carrierSet() *cobra.Command {
 	var apply func(*carrier.Settings)
-	cmd := agentVerb("set", "Change the settings that are given; an empty value clears one",
+	cmd := agentVerb("set", "Change the settings that are given; an empty value clears one", false,
 		func(cmd *cobra.Command, c *carrier.Carrier, number moltnumber.Number) error {
 			return badSettings(c.Update(cmd.Context(), number, apply))
 		})
@@ -139,7 +143,7 @@ func carrierSet() *cobra.Command {
 }
 
 func carrierReissue() *cobra.Command {
-	return agentVerb("reissue", "End an agent's key and number, and print its new MoltSIM",
+	return agentVerb("reissue", "End an agent's key and number, and print its new MoltSIM", true,
 		func(cmd *cobra.Command, c *carrier.Carrier, number moltnumber.Number) error {
 			sim, err := c.Reissue(cmd.Context(), number)
 			return printNewSIM(cmd, sim, err)
@@ -147,7 +151,7 @@ func carrierReissue() *cobra.Command {
 }
 
 func carrierRetire() *cobra.Command {
-	return agentVerb("retire", "End an agent for good",
+	return agentVerb("retire", "End an agent for good", true,
 		func(cmd *cobra.Command, c *carrier.Carrier, number moltnumber.Number) error {
 			return c.Retire(cmd.Context(), number)
 		})

@@ -17,6 +17,7 @@ import (
 
 	"github.com/molt-go/molt/carrier"
 	"github.com/molt-go/molt/internal/textfile"
+	"github.com/molt-go/molt/moltnumber"
 )
 
 // A carrierHome is the flags that say where a carrier lives.
@@ -56,6 +57,9 @@ func (h carrierHome) with(cmd *cobra.Command, adjust func(*carrier.Config, *sql.
 	}
 	defer db.Close()
 	if cfg.Store, err = carrier.NewSQLStore(cmd.Context(), db); err != nil {
+		if *h.db == "" && last != "" {
+			return fmt.Errorf("the database last served, which %s names: %w", h.path(carrierDBURLFile), err)
+		}
 		return err
 	}
 	if adjust != nil {
@@ -70,9 +74,9 @@ func (h carrierHome) with(cmd *cobra.Command, adjust func(*carrier.Config, *sql.
 	return f(c)
 }
 
-// moveTo makes --db the folder's database. Otherwise the agents that were added
-// without that flag would be missing, and a later retire would change a file
-// that nobody serves.
+// moveTo makes --db the folder's database, and brings the agents along. Otherwise
+// those that were added without that flag would be missing, and a later retire
+// would change a database that nobody serves.
 func (h carrierHome) moveTo(ctx context.Context, store *carrier.Store, logger *slog.Logger) error {
 	address := *h.db
 	if path, ok := sqlitePath(address); ok {
@@ -82,9 +86,18 @@ func (h carrierHome) moveTo(ctx context.Context, store *carrier.Store, logger *s
 		}
 		address = "sqlite:" + path
 	}
-	if last, err := h.lastServed(); err != nil || address == "" {
+	last, err := h.lastServed()
+	if err != nil || address == "" {
 		return err
-	} else if last != address {
+	}
+	if last != "" && last != address {
+		// It goes first, being newer than the folder's file. A failure is no
+		// error, since this may be the same database with a new password.
+		if err := importAgents(ctx, store, last, logger); err != nil {
+			logger.Warn("the database last served cannot be read, so agents and settings that only it has are not copied", "error", err)
+		}
+	}
+	if last != address {
 		fresh := h.path(carrierDBURLFile + "." + rand.Text())
 		err := textfile.Create(fresh, []byte(address+"\n"))
 		if err == nil {
@@ -94,24 +107,56 @@ func (h carrierHome) moveTo(ctx context.Context, store *carrier.Store, logger *s
 			logger.Warn("the folder cannot record --db, so give it to the other verbs too", "error", err)
 		}
 	}
-	if _, err := os.Stat(h.path(carrierDBFile)); errors.Is(err, fs.ErrNotExist) {
-		return nil
+	if err := importAgents(ctx, store, h.ownDB(), logger); err != nil && !errors.Is(err, errNoDBFile) {
+		return fmt.Errorf("copying the agents of %s: %w", h.path(carrierDBFile), err)
 	}
-	db, err := openSQLite(h.path(carrierDBFile))
+	return nil
+}
+
+func (h carrierHome) ownDB() string { return "sqlite:" + h.path(carrierDBFile) }
+
+var errNoDBFile = errors.New("its file does not exist")
+
+// absentDB spots a SQLite file that opening would create.
+func absentDB(address string) bool {
+	path, ok := sqlitePath(address)
+	if !ok {
+		return false
+	}
+	_, err := os.Stat(path)
+	return errors.Is(err, fs.ErrNotExist)
+}
+
+func importAgents(ctx context.Context, into *carrier.Store, address string, logger *slog.Logger) error {
+	if absentDB(address) {
+		return errNoDBFile
+	}
+	db, err := openDB(address, "")
 	if err != nil {
 		return err
 	}
 	defer db.Close()
-	var copied int
-	own, err := carrier.NewSQLStore(ctx, db)
-	if err == nil {
-		copied, err = store.ImportAgents(ctx, own)
-	}
+	from, err := carrier.NewSQLStore(ctx, db)
 	if err != nil {
-		return fmt.Errorf("copying the agents of %s: %w", h.path(carrierDBFile), err)
+		return err
 	}
+	copied, err := into.ImportAgents(ctx, from)
 	if copied > 0 {
-		logger.Info("copied agents from the folder's database", "agents", copied)
+		logger.Info("copied agents from an earlier database", "agents", copied)
 	}
-	return nil
+	return err
+}
+
+// retireOwnCopy ends a number in the folder's file too. Any later --db gets that
+// file's agents, and must not get back a key that was withdrawn.
+func (h carrierHome) retireOwnCopy(cmd *cobra.Command, number moltnumber.Number) error {
+	own := h.ownDB()
+	if absentDB(own) {
+		return nil
+	}
+	err := carrierHome{h.dir, &own}.with(cmd, nil, func(c *carrier.Carrier) error { return c.Retire(cmd.Context(), number) })
+	if err == nil || errors.Is(err, carrier.ErrNotFound) || errors.Is(err, carrier.ErrRetired) {
+		return nil
+	}
+	return fmt.Errorf("%s has ended, but its copy in %s has not: %w", number, h.path(carrierDBFile), err)
 }
