@@ -3,6 +3,7 @@ package carrier_test
 import (
 	"net/http"
 	"net/http/httptest"
+	"net/netip"
 	"strings"
 	"testing"
 	"time"
@@ -30,15 +31,19 @@ func TestNewRefusesABadConfig(t *testing.T) {
 	key := moltprotocol.GenerateKey()
 	nation := func(n ...carrier.Nation) func(*carrier.Config) { return func(c *carrier.Config) { c.Nations = n } }
 	for want, damage := range map[string]func(*carrier.Config){
-		"the Key":            func(c *carrier.Config) { *c = carrier.Config{} },
-		"another key":        func(c *carrier.Config) { c.Key = key },
-		"did not sign":       func(c *carrier.Config) { c.Root.Key = key.PublicKey() },
-		"held until":         func(c *carrier.Config) { c.Clock = func() time.Time { return time.Now().AddDate(1, 0, 0) } },
-		"a Store":            func(c *carrier.Config) { c.Store = new(carrier.Store) },
-		"negative":           func(c *carrier.Config) { c.Retention = -1 },
-		"http or https":      func(c *carrier.Config) { c.CallBase = "alpha.example" },
-		"query":              func(c *carrier.Config) { c.CallBase += "?" },
-		"neither a":          func(c *carrier.Config) { c.BlockedCallers = []string{"SPAM"} },
+		"the Key":          func(c *carrier.Config) { *c = carrier.Config{} },
+		"another key":      func(c *carrier.Config) { c.Key = key },
+		"did not sign":     func(c *carrier.Config) { c.Root.Key = key.PublicKey() },
+		"held until":       func(c *carrier.Config) { c.Clock = func() time.Time { return time.Now().AddDate(1, 0, 0) } },
+		"a Store":          func(c *carrier.Config) { c.Store = new(carrier.Store) },
+		"negative":         func(c *carrier.Config) { c.Retention = -1 },
+		"http or https":    func(c *carrier.Config) { c.CallBase = "alpha.example" },
+		"query":            func(c *carrier.Config) { c.CallBase += "?" },
+		"neither a":        func(c *carrier.Config) { c.BlockedCallers = []string{"SPAM"} },
+		"is no CIDR range": func(c *carrier.Config) { c.BlockedNetworks = []netip.Prefix{{}} },
+		"as plain IPv4": func(c *carrier.Config) {
+			c.BlockedNetworks = []netip.Prefix{netip.MustParsePrefix("::ffff:192.0.2.0/120")}
+		},
 		"in capitals":        func(c *carrier.Config) { c.Directory = carrier.StaticDirectory{"luna": {}} },
 		"entry LUNA must":    func(c *carrier.Config) { c.Directory = carrier.StaticDirectory{"LUNA": {}} },
 		"has no domain":      func(c *carrier.Config) { c.Directory = carrier.StaticDirectory{"LUNA": {CallBase: "http://h"}} },

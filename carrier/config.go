@@ -52,7 +52,8 @@ type Config struct {
 	// Admit is the host's own policy. It sees each task that has passed the blocks
 	// and policies, or is about to be relayed. An error refuses the task: a
 	// [*moltprotocol.Error] goes to the caller as it is, and any other as a bare
-	// 403. Nil admits all.
+	// 403. It also sees a resend of a task, which then has the same Caller, Target
+	// and Task.ID. Nil admits all.
 	Admit func(context.Context, Admission) error
 	// Observe is told what happens. It is called concurrently and holds up the
 	// request, so it should be quick. Nil observes nothing.
@@ -124,7 +125,7 @@ func (cfg *Config) complete() error {
 	if cfg.BlockedCallers, err = cleanPatterns(cfg.BlockedCallers); err != nil {
 		return err
 	}
-	if err := errors.Join(cfg.completeNations(), checkDirectory(cfg.Directory)); err != nil {
+	if err := errors.Join(cfg.completeNations(), checkDirectory(cfg.Directory), checkBlockedNetworks(cfg.BlockedNetworks)); err != nil {
 		return err
 	}
 	cfg.BlockedNetworks, cfg.TrustedProxies = slices.Clone(cfg.BlockedNetworks), slices.Clone(cfg.TrustedProxies)
@@ -192,6 +193,18 @@ func cleanBase(text string) (string, error) {
 		return "", errors.New("cannot hold a query")
 	}
 	return strings.TrimRight(u.String(), "/"), nil
+}
+
+// checkBlockedNetworks refuses a range that could match no peer.
+func checkBlockedNetworks(networks []netip.Prefix) error {
+	for i, network := range networks {
+		if !network.IsValid() {
+			return fmt.Errorf("blocked network %d is no CIDR range", i+1)
+		} else if network.Addr().Is4In6() {
+			return fmt.Errorf("the blocked network %s must be written as plain IPv4", network)
+		}
+	}
+	return nil
 }
 
 // cleanPatterns refuses a pattern that could match nothing, since a mistyped block would let its caller in.

@@ -60,6 +60,12 @@ func member(data []byte, path ...string) []byte {
 	return nil
 }
 
+// sameJSON ignores white space, which the SQL store drops.
+func sameJSON(a, b []byte) bool {
+	var x, y bytes.Buffer
+	return json.Compact(&x, a) == nil && json.Compact(&y, b) == nil && bytes.Equal(x.Bytes(), y.Bytes())
+}
+
 func unwrap(body []byte) []byte {
 	if params := member(body, "params"); params != nil {
 		return params

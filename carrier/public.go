@@ -35,6 +35,9 @@ func (c *Carrier) servePublic(x *exchange, path string) error {
 	if err := x.allow(http.MethodGet); err != nil {
 		return err
 	}
+	if c.blocksPeer(x) {
+		return errBlocked
+	}
 	if err := c.limit(x); err != nil {
 		return err
 	}

@@ -7,6 +7,7 @@ import (
 	"io"
 	"mime"
 	"net/http"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -38,6 +39,9 @@ func (c *Carrier) relay(x *exchange) error {
 		return refuse(moltprotocol.CodeForwardingFailed, "Forwarding failed: the task passed through too many carriers")
 	case hops >= maxHops:
 		return unknownNumber(x.target.String())
+	case slices.Contains(strings.FieldsFunc(x.taskID, func(r rune) bool { return r == '/' || r == '\\' }), ".."):
+		// A proxy in front of the far carrier might take the request to another path.
+		return badRequest(`A task id with a ".." segment is not relayed; use the carrier's id`)
 	}
 	route, err := c.lookup(x.ctx, x.target)
 	if errors.Is(err, ErrNotFound) {
@@ -128,7 +132,7 @@ func (c *Carrier) pass(x *exchange, route moltprotocol.Route, header http.Header
 		}
 		defer s.release()
 		s.copy(resp.Body, cancel)
-	case kind == "application/json":
+	case kind == "application/json" && resp.StatusCode >= http.StatusOK:
 		body, err := netguard.ReadAll(resp.Body, maxRelayedBytes)
 		if err != nil {
 			return c.unreachable(x, err)

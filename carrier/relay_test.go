@@ -199,3 +199,21 @@ func TestHTTPDirectory(t *testing.T) {
 		}
 	})
 }
+
+func TestRelayKeepsToTheRouteAndToHTTP(t *testing.T) {
+	twoSites(t, nil, func(t *testing.T, alpha, beta *site) {
+		alice, bob := alpha.poller(none), beta.poller(none)
+		var paths []string
+		alpha.net.hosts.Store("call.beta.example", http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			paths = append(paths, r.URL.EscapedPath())
+			w.Header().Set("Content-Type", "application/json")
+			w.WriteHeader(99) // net/http reads this, and panics on writing it
+		}))
+		for _, id := range []string{"..", "%2e%2E", "..%2F..%2Fother", "a%2F..%5Cother"} {
+			alice.get(bob, "/tasks/"+id).is(400)
+			alice.post(bob, "/tasks/"+id+"/cancel", "").is(400)
+		}
+		alice.get(bob, "/tasks/a%2Fb..c").is(502)
+		assert.Equal(t, []string{bob.path("/tasks/a%2Fb..c")}, paths)
+	})
+}

@@ -320,3 +320,17 @@ func TestStoppingHandsDeliveriesBack(t *testing.T) {
 		assert.Empty(t, bob.delivery().header.Get("X-Molt-Retry"))
 	})
 }
+
+func TestOneIDMayServeAWholeSession(t *testing.T) {
+	scene(t, nil, func(t *testing.T, s *site) {
+		alice, bob := s.poller(none), s.online(none)
+		bob.answers(200, `{"status":{"state":"completed"},"message":{"parts":[]}}`)
+		say := func(words string) string {
+			return alice.send(bob, task("same", "call", words, "", `,"sessionId":"s"`)).is(200).task()
+		}
+		for _, words := range []string{"one", "two", "three"} {
+			assert.Equal(t, say(words), say(words))
+			assert.Equal(t, words, bob.delivery().body.text("message", "parts", 0, "text"), "a hang-up swallows no later turn")
+		}
+	})
+}

@@ -21,7 +21,8 @@ type caller struct {
 
 	// The nonce is spent with the request's first write, which saves a commit.
 	// Nothing may be done or shown on the strength of A before then.
-	nonce string
+	nonce    string
+	signedAt int64
 	// charged are the rate limits to refund if the request turns out to be a replay.
 	charged []charge
 }
@@ -49,10 +50,14 @@ func (who *caller) blockedBy(patterns []string) bool {
 
 var errBlocked = refuse(moltprotocol.CodePolicyDenied, "Blocked")
 
+func (c *Carrier) blocksPeer(x *exchange) bool {
+	return slices.ContainsFunc(c.cfg.BlockedNetworks, func(p netip.Prefix) bool { return p.Contains(x.who.peer) })
+}
+
 // screen finds the target and the caller, and applies blocks, rate limits and policy.
 func (c *Carrier) screen(x *exchange) error {
 	who := &x.who
-	if slices.ContainsFunc(c.cfg.BlockedNetworks, func(p netip.Prefix) bool { return p.Contains(who.peer) }) {
+	if c.blocksPeer(x) {
 		return errBlocked
 	}
 	who.level = moltprotocol.AttestationC
@@ -135,6 +140,7 @@ func (c *Carrier) identify(x *exchange) (err error) {
 		return refuse(moltprotocol.CodeAuthRequired, "Signature invalid: "+strings.TrimPrefix(err.Error(), "moltprotocol: "))
 	}
 	who.level, who.key, who.nonce = moltprotocol.AttestationA, key, store.Key("carrier", who.claimed.String(), stamp.Nonce)
+	who.signedAt = stamp.Time.UnixMilli()
 	return nil
 }
 
@@ -191,9 +197,10 @@ func (c *Carrier) spend(x *exchange) error {
 
 // writeAs makes a write together with spending the request's nonce.
 func (c *Carrier) writeAs(x *exchange, w store.Write) error {
-	// The signed time may be a window ahead, and is then good for another and its last second.
+	// A signature is good for one window. The second is for a replay that stalls
+	// after its check, or reaches a replica whose clock is ahead.
 	w.Now = c.now()
-	w.Nonce, w.NonceUntil = x.who.nonce, w.Now+2*moltprotocol.Window.Milliseconds()+1000
+	w.Nonce, w.NonceUntil = x.who.nonce, max(w.Now, x.who.signedAt)+2*moltprotocol.Window.Milliseconds()+1000
 	x.who.nonce = ""
 	err := c.store.Write(x.ctx, w)
 	if errors.Is(err, store.ErrReplay) {

@@ -153,3 +153,26 @@ func TestRateLimitsFollowProofOrAddress(t *testing.T) {
 		alice.send(bob, text("5")).is(200)
 	})
 }
+
+func TestABlockedNetworkGetsNothing(t *testing.T) {
+	scene(t, func(cfg *carrier.Config) { cfg.BlockedNetworks = []netip.Prefix{netip.MustParsePrefix("192.0.2.0/24")} }, func(t *testing.T, s *site) {
+		bob := s.poller(none)
+		for _, path := range []string{"/.well-known/molt-root.json", "/api/registry/lookup" + bob.path(""), bob.path("/certificates")} {
+			s.do(s.request(http.MethodGet, path, "")).is(403)
+		}
+	})
+}
+
+func TestAReplayThatStallsAfterItsCheckIsRefused(t *testing.T) {
+	slow := new(flakyStore)
+	scene(t, slow.install, func(t *testing.T, s *site) {
+		alice, bob := s.poller(none), s.poller(none)
+		s.cfg.Clock = func() time.Time { return time.Now().Add(300 * time.Second) }
+		body := task("", "call", "hi", "", `,"sessionId":"s"`)
+		ahead := alice.signed(http.MethodPost, bob, "/tasks/send", body)
+		s.do(ahead).is(480)
+		pass(600 * time.Second)
+		slow.stall.Store(int64(5 * time.Second))
+		assert.Contains(t, s.do(ahead).is(401).raw, "replay")
+	})
+}

@@ -1,7 +1,6 @@
 package carrier
 
 import (
-	"bytes"
 	"crypto/rand"
 	"errors"
 	"slices"
@@ -72,7 +71,7 @@ func (c *Carrier) tryAccept(x *exchange, in *incoming) (*receipt, error) {
 		over := ended(earlier, now)
 		// Some clients keep one id for a whole call, so new content is a new turn.
 		turn := slices.IndexFunc(earlier.Messages, func(m store.Message) bool {
-			return t.Owner != "" && in.ID != "" && m.SenderID == in.ID && bytes.Equal(m.Parts, in.message.Parts)
+			return t.Owner != "" && in.ID != "" && m.SenderID == in.ID && sameJSON(m.Parts, in.message.Parts)
 		})
 		switch {
 		case turn >= 0:
@@ -82,7 +81,9 @@ func (c *Carrier) tryAccept(x *exchange, in *incoming) (*receipt, error) {
 		case in.continues != "":
 			return nil, taskClosed(earlier)
 		}
-		t.Generation = earlier.Generation + 1
+		if t.Generation = earlier.Generation + 1; t.Owner != "" && earlier.Messages[0].SenderID == in.ID {
+			t.Ref = "" // or this new content would fold into the call that has ended
+		}
 	}
 
 	callee, ok, err := c.forward(x, t, now)

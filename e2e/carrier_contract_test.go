@@ -117,7 +117,8 @@ func contractFolding(t *testing.T, r replicas) {
 		rings.Add(1)
 		return tc.Echo(h, task)
 	})})
-	for i, body := range []string{tc.Text("1", "hi"), tc.Turn("2", "s", "hi"), tc.Turn("3", "s", "more")} {
+	spaced := strings.ReplaceAll(tc.Turn("4", "s", "as Python writes it"), `":`, `": `)
+	for i, body := range []string{tc.Text("1", "hi"), tc.Turn("2", "s", "hi"), tc.Turn("3", "s", "more"), spaced} {
 		_, tasks := race(20, func(i int) tc.Response { return r.via(i, r.alice).Send(bob, body) })
 		require.Len(t, tasks, 1)
 		for _, n := range tasks {

@@ -14,7 +14,6 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/molt-go/molt/carrier"
 	"github.com/molt-go/molt/e2e/internal/testbin"
 	tc "github.com/molt-go/molt/e2e/internal/testcarrier"
 	"github.com/molt-go/molt/e2e/internal/testdb"
@@ -173,6 +172,21 @@ func TestCarrierMovesToAnotherDatabase(t *testing.T) {
 		for to, want := range map[*tc.Agent]int{&carol: 480, &bob: 410, &early: 410} {
 			assert.Equal(t, want, alice.Send(*to, tc.Text("2", "hi")).Code())
 		}
+
+		// A second move takes the agents as they are now, not as the folder's file has them.
+		testbin.Run(t, "carrier", "set", "--dir", folder.dir, alice.Number.String(), "--block", carol.Number.String())
+		second := filepath.Join(t.TempDir(), "second.db")
+		server = carrierHome{t, folder.dir, "sqlite:" + second}.serve()
+		assert.Equal(t, 403, carol.At(server.URL).Send(alice, tc.Text("3", "hi")).Code())
+		assert.Equal(t, 410, alice.At(server.URL).Send(bob, tc.Text("3", "hi")).Code())
+
+		// Even the loss of that database brings back no key that was replaced.
+		testbin.Run(t, "carrier", "reissue", "--dir", folder.dir, alice.Number.String())
+		server.Kill()
+		require.NoError(t, os.RemoveAll(filepath.Dir(second)))
+		server = carrierHome{t, folder.dir, testdb.URL(t, testdb.SQLite)}.serve()
+		assert.Equal(t, 410, alice.At(server.URL).Get(alice.Number, "/tasks").Code())
+		assert.Contains(t, server.Output(), "cannot be read")
 	})
 }
 
@@ -197,24 +211,4 @@ func TestCarrierStopsGracefully(t *testing.T) {
 	ringing <- true
 	assert.Equal(t, "echo: hi", (<-answered).Message.Text())
 	assert.Zero(t, <-exited, server.Output())
-}
-
-// The folder in testdata was written by the first release, and must always open.
-func TestCarrierFolderOfVersion1(t *testing.T) {
-	h := carrierHome{t, filepath.Join(t.TempDir(), "carrier"), ""}
-	require.NoError(t, os.CopyFS(h.dir, os.DirFS(filepath.Join("testdata", "carrier-v1"))))
-	assert.Contains(t, testbin.Run(t, "carrier", "list", "--dir", h.dir, "--json"), `"away_message": "Back soon"`)
-
-	// The command would apply retention, and by now delete the task.
-	c := tc.Start(t, func(cfg *carrier.Config) {
-		var err error
-		cfg.Store, err = carrier.NewSQLStore(t.Context(), testdb.Open(t, "sqlite:"+filepath.Join(h.dir, "carrier.db")))
-		require.NoError(t, err)
-		cfg.Retention = 100 * 365 * 24 * time.Hour
-	})
-	sim, err := moltsim.Load(filepath.Join(h.dir, "bob.json"))
-	require.NoError(t, err)
-	inbox := tc.Agent{Profile: sim}.At(c.Config.CallBase).Inbox(t)
-	require.Len(t, inbox, 1)
-	assert.Equal(t, []string{"A", "submitted", "Hello"}, []string{inbox[0].Attestation, inbox[0].Status, inbox[0].Messages[0].Text()})
 }

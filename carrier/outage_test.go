@@ -1,0 +1,123 @@
+package carrier_test
+
+import (
+	"context"
+	"errors"
+	"net/http"
+	"strconv"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/molt-go/molt/carrier"
+	"github.com/molt-go/molt/carrier/internal/store"
+)
+
+var errOutage = errors.New("outage")
+
+// A flakyStore is the memory store, with one call that fails.
+type flakyStore struct {
+	store.Store
+	countdown atomic.Int64 // the call that brings it to 0 fails
+	lands     bool         // a write that fails is stored all the same, as when a commit's answer is lost
+	stall     atomic.Int64 // how long it takes to find a call
+}
+
+func (f *flakyStore) install(cfg *carrier.Config) {
+	f.Store, cfg.Store = store.NewMemory(), carrier.StoreOf(f)
+}
+
+func (f *flakyStore) fails() bool { return f.countdown.Add(-1) == 0 }
+
+func flake[T any](f *flakyStore, call func() (T, error)) (none T, err error) {
+	if f.fails() {
+		return none, errOutage
+	}
+	return call()
+}
+
+func (f *flakyStore) Write(ctx context.Context, w store.Write) error {
+	if !f.fails() {
+		return f.Store.Write(ctx, w)
+	}
+	if f.lands {
+		_ = f.Store.Write(ctx, w)
+	}
+	return errOutage
+}
+
+func (f *flakyStore) Agents(ctx context.Context, now int64, numbers ...string) ([]*store.Agent, error) {
+	return flake(f, func() ([]*store.Agent, error) { return f.Store.Agents(ctx, now, numbers...) })
+}
+
+func (f *flakyStore) AgentByID(ctx context.Context, now int64, id string) (*store.Agent, error) {
+	return flake(f, func() (*store.Agent, error) { return f.Store.AgentByID(ctx, now, id) })
+}
+
+func (f *flakyStore) Task(ctx context.Context, id string) (*store.Task, error) {
+	return flake(f, func() (*store.Task, error) { return f.Store.Task(ctx, id) })
+}
+
+func (f *flakyStore) Folded(ctx context.Context, ref, scope string) (*store.Task, error) {
+	return flake(f, func() (*store.Task, error) { return f.Store.Folded(ctx, ref, scope) })
+}
+
+func (f *flakyStore) Session(ctx context.Context, key string) (*store.Task, error) {
+	time.Sleep(time.Duration(f.stall.Load()))
+	return flake(f, func() (*store.Task, error) { return f.Store.Session(ctx, key) })
+}
+
+func (f *flakyStore) Wake(ctx context.Context, now int64, callee string) (bool, error) {
+	return flake(f, func() (bool, error) { return f.Store.Wake(ctx, now, callee) })
+}
+
+// Whichever call to the store fails, a caller who resends after a 500 has each
+// turn stored once, delivered and answered.
+func TestNoFailureOfTheStoreLosesOrDoublesATurn(t *testing.T) {
+	for _, lands := range []bool{false, true} {
+		for at, reached := int64(1), true; reached; at++ {
+			flaky := &flakyStore{lands: lands}
+			scene(t, flaky.install, func(t *testing.T, s *site) {
+				alice, bob := s.poller(none), s.online(none)
+				carol := s.poller(none)
+				carol.set(func(s *carrier.Settings) { s.Webhook = carol.webhook() })
+				bob.handles(func(w http.ResponseWriter, r *http.Request) {
+					if r.Header.Get("X-Molt-Retry") == "" {
+						w.WriteHeader(http.StatusServiceUnavailable)
+					}
+				})
+				persist := func(request func() result) result {
+					if got := request(); got.code() != 500 {
+						return got
+					}
+					return request()
+				}
+				send := func(to *peer, body string) string {
+					id := persist(func() result { return alice.send(to, body) }).task()
+					require.NotEmpty(t, id)
+					return id
+				}
+
+				flaky.countdown.Store(at)
+				retried, queued, call := send(bob, text("1")), send(carol, text("2")), send(carol, turn("3", "s"))
+				assert.Equal(t, queued, send(carol, text("2")))
+				assert.Equal(t, call, send(carol, turn("4", "s")))
+				for range 2 {
+					persist(func() result { return carol.post(carol, "/presence/heartbeat", "") }).is(200)
+					pass(50 * time.Second)
+				}
+				reached = flaky.countdown.Swap(0) <= 0
+
+				where := "call " + strconv.FormatInt(at, 10) + ", lands " + strconv.FormatBool(lands)
+				for id, want := range map[string][]string{
+					retried: {"user", "agent"}, queued: {"user", "agent"}, call: {"user", "agent", "user", "agent"},
+				} {
+					assert.Equal(t, want, alice.get(alice, "/tasks/"+id).is(200).at("messages").each("role"), where)
+				}
+			})
+		}
+	}
+}
