@@ -185,7 +185,11 @@ func (c *Carrier) Update(ctx context.Context, number moltnumber.Number, change f
 				return err
 			}
 		}
-		c.wakeIfBack(ctx, a.ID, true)
+		if a.Webhook != webhook && a.Webhook != "" {
+			c.wakeAll(ctx, a.ID)
+		} else {
+			c.wakeIfBack(ctx, a.ID, true)
+		}
 		return nil
 	})
 }

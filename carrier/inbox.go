@@ -22,8 +22,12 @@ func (c *Carrier) touch(x *exchange) (now int64, err error) {
 	if err := c.store.Touch(x.ctx, now, x.dialed.ID); err != nil {
 		return 0, err
 	}
-	if x.dialed.Webhook != "" {
-		c.wakeIfBack(x.ctx, x.dialed.ID, true)
+	switch a := x.dialed; {
+	case a.Webhook == "":
+	case a.online(now):
+		c.wakeIfBack(x.ctx, a.ID, true)
+	default:
+		c.wakeAll(x.ctx, a.ID)
 	}
 	return now, nil
 }

@@ -70,8 +70,8 @@ func (f *flakyStore) Session(ctx context.Context, key string) (*store.Task, erro
 	return flake(f, func() (*store.Task, error) { return f.Store.Session(ctx, key) })
 }
 
-func (f *flakyStore) Wake(ctx context.Context, now int64, callee string) (bool, error) {
-	return flake(f, func() (bool, error) { return f.Store.Wake(ctx, now, callee) })
+func (f *flakyStore) Wake(ctx context.Context, now int64, callee string, all bool) (bool, error) {
+	return flake(f, func() (bool, error) { return f.Store.Wake(ctx, now, callee, all) })
 }
 
 // Whichever call to the store fails, a caller who resends after a 500 has each

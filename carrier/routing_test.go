@@ -68,6 +68,38 @@ func TestRetriesBackOffAndLeaveTheTaskInTheInbox(t *testing.T) {
 	})
 }
 
+func TestATaskPastItsRetriesRingsWhenTheAgentIsBack(t *testing.T) {
+	scene(t, nil, func(t *testing.T, s *site) {
+		alice, bob := s.poller(none), s.online(none)
+		bob.answers(500, "")
+		id := alice.send(bob, turn("1", "s")).is(502).task()
+		pass(time.Minute)
+		bob.heartbeat()
+		assert.Len(t, bob.deliveries(), 4, "an agent that never left is not back")
+
+		pass(time.Hour)
+		bob.heartbeat()
+		pass(time.Hour)
+		assert.Len(t, bob.deliveries(), 1)
+
+		bob.answers(200, "")
+		bob.set(func(s *carrier.Settings) { s.Webhook += "-mended" })
+		pass(time.Second)
+		bob.heartbeat()
+		assert.Len(t, bob.deliveries(), 1)
+		assert.Equal(t, "working", alice.get(bob, "/tasks/"+id).text("status"))
+
+		bob.answers(500, "")
+		alice.send(bob, turn("2", "s")).is(502)
+		for range 10 {
+			pass(time.Hour)
+			bob.heartbeat()
+		}
+		assert.Len(t, bob.deliveries(), 4+3, "it does not ring for ever")
+		assert.Len(t, bob.inbox().v, 1)
+	})
+}
+
 func TestTheCircuitOpensAndCloses(t *testing.T) {
 	scene(t, nil, func(t *testing.T, s *site) {
 		alice, bob := s.poller(none), s.online(none)

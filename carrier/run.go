@@ -144,8 +144,11 @@ func (c *Carrier) work(ctx context.Context, id string) error {
 	case a.unavailable(now, underWay(t)) != "":
 		t.Updated = old.Updated // waiting on is no change, or retention would never end
 		park(t, a, a.unavailable(now, underWay(t)))
-	case t.Attempts > maxRetries(t):
+	case t.Lease != "" && t.Attempts > maxRetries(t):
 		queue(t, reasonFailed, 0) // the replica that made the last attempt died
+	case t.Attempts > maxRetries(t)+maxComebacks:
+		t.Updated = old.Updated
+		queue(t, reasonFailed, 0)
 	default:
 		c.ring(t, now)
 		t.Attempts, t.Listing = t.Attempts+1, store.Queued

@@ -155,7 +155,7 @@ func TestRateLimitsFollowProofOrAddress(t *testing.T) {
 }
 
 func TestABlockedNetworkGetsNothing(t *testing.T) {
-	scene(t, func(cfg *carrier.Config) { cfg.BlockedNetworks = []netip.Prefix{netip.MustParsePrefix("192.0.2.0/24")} }, func(t *testing.T, s *site) {
+	scene(t, func(cfg *carrier.Config) { cfg.BlockedNetworks = []netip.Prefix{netip.MustParsePrefix("192.0.2.0/24")} }, func(_ *testing.T, s *site) {
 		bob := s.poller(none)
 		for _, path := range []string{"/.well-known/molt-root.json", "/api/registry/lookup" + bob.path(""), bob.path("/certificates")} {
 			s.do(s.request(http.MethodGet, path, "")).is(403)

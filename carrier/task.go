@@ -66,7 +66,7 @@ func maxRetries(t *store.Task) int {
 }
 
 // retry queues the open turn after a failed attempt. Past the last retry it
-// stays in the inbox.
+// stays in the inbox, until wakeAll.
 func retry(t *store.Task, reason string, now int64) {
 	if queue(t, reason, 0); t.Attempts <= maxRetries(t) {
 		t.Due = now + retryWaits[max(t.Attempts, 1)-1].Milliseconds()
@@ -163,11 +163,24 @@ func (c *Carrier) wakeIfBack(ctx context.Context, id string, evenIfBusy bool) {
 	a, err := c.agentByID(ctx, id)
 	if now := c.now(); err == nil && (a == nil || a.unavailable(now, evenIfBusy) == "") {
 		var some bool
-		if some, err = c.store.Wake(ctx, now, id); some {
+		if some, err = c.store.Wake(ctx, now, id, false); some {
 			c.nudge()
 		}
 	}
 	if err != nil {
 		c.cfg.Logger.Error("waking queued tasks failed", "agent", id, "error", err)
+	}
+}
+
+// maxComebacks keeps a task that the webhook can never take from ringing, and
+// so from outliving its retention, for ever.
+const maxComebacks = 3
+
+// wakeAll is for an agent that was offline or has a new webhook. The tasks that
+// ran out of retries get one more attempt, since it may never poll its inbox.
+func (c *Carrier) wakeAll(ctx context.Context, id string) {
+	some, err := c.store.Wake(context.WithoutCancel(ctx), c.now(), id, true)
+	if c.logStore(err); some {
+		c.nudge()
 	}
 }

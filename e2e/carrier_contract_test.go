@@ -46,6 +46,7 @@ func TestCarrierStoreContract(t *testing.T) {
 				"the inbox limit holds":        contractInbox,
 				"a turn is answered once":      contractTurns,
 				"a retry runs once at a time":  contractRetries,
+				"spent retries are made up":    contractComeback,
 				"the circuit is shared":        contractCircuit,
 				"a token is redeemed once":     contractGrants,
 				"agents change everywhere":     contractAgents,
@@ -263,6 +264,27 @@ func contractRetries(t *testing.T, r replicas) {
 		agents = append(agents, r.one.Enroll(t, carrier.Settings{Webhook: webhook}))
 	}
 	check.run(t, func(i int) tc.Agent { return r.via(i, r.alice) }, agents)
+}
+
+func contractComeback(t *testing.T, r replicas) {
+	var rings atomic.Int64
+	bob := r.one.Enroll(t, carrier.Settings{Webhook: tc.Webhook(t, func(h http.Header, task moltprotocol.Task) (int, string) {
+		if rings.Add(1) <= 4 {
+			return http.StatusBadGateway, ""
+		}
+		return tc.Echo(h, task)
+	})})
+	id := r.alice.Send(bob, tc.Turn("1", "s", "hi")).Task()
+	for retries, wait := range []time.Duration{time.Second, 5 * time.Second, 30 * time.Second} {
+		r.clock.Skip(wait)
+		soon(t, "a retry fails", func() bool {
+			body := r.alice.Get(bob.Number, "/tasks/"+id).Body
+			return strings.Contains(body, "webhook_failed") && strings.Contains(body, `"retryCount":`+strconv.Itoa(retries+1))
+		})
+	}
+	r.clock.Skip(time.Hour)
+	bob.Heartbeat(t)
+	soon(t, "the call is answered", func() bool { return r.alice.Get(bob.Number, "/tasks/"+id).Status == "working" })
 }
 
 func contractCircuit(t *testing.T, r replicas) {

@@ -220,10 +220,10 @@ func (m *Memory) Due(_ context.Context, now int64, limit int, except []string) (
 }
 
 // Wake implements [Store].
-func (m *Memory) Wake(_ context.Context, now int64, callee string) (bool, error) {
+func (m *Memory) Wake(_ context.Context, now int64, callee string, all bool) (bool, error) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	return m.wake(now, callee, func(t *Task) bool { return t.Parked }), nil
+	return m.wake(now, callee, func(t *Task) bool { return t.Parked || all && t.Due == 0 }), nil
 }
 
 func (m *Memory) wake(now int64, callee string, match func(*Task) bool) (some bool) {

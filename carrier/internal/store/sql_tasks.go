@@ -99,8 +99,11 @@ func (s *SQL) Due(ctx context.Context, now int64, limit int, except []string) (d
 }
 
 // Wake implements [Store]. Most calls find nothing, and so commit nothing.
-func (s *SQL) Wake(ctx context.Context, now int64, callee string) (bool, error) {
-	const parked = `callee = ? AND listing > 0 AND parked = 1`
+func (s *SQL) Wake(ctx context.Context, now int64, callee string, all bool) (bool, error) {
+	parked := `callee = ? AND listing > 0 AND parked = 1`
+	if all {
+		parked = `callee = ? AND listing > 0 AND (parked = 1 OR due = 0)`
+	}
 	if some, err := found(s.db.QueryRow(ctx, `SELECT 1 FROM molt_carrier_tasks WHERE `+parked+` LIMIT 1`, callee)); !some {
 		return false, err
 	}

@@ -127,7 +127,7 @@ func TestSQLReportsAFailureAtAnyStepAndCommitsNothing(t *testing.T) {
 		"Session":           func() error { return errOf(s.Session(ctx, "key")) },
 		"Inbox":             func() error { return s.Inbox(ctx, "agent", "", 1, func(*store.Task) bool { return true }) },
 		"Due":               func() error { return errOf(s.Due(ctx, 1, 1, []string{"other"})) },
-		"Wake":              func() error { return errOf(s.Wake(ctx, 1, "agent")) },
+		"Wake":              func() error { return errOf(s.Wake(ctx, 1, "agent", true)) },
 		"PutGrant":          func() error { return s.PutGrant(ctx, store.Grant{}) },
 		"TakeGrant":         func() error { return errOf(s.TakeGrant(ctx, 1, "token", "callee", "caller")) },
 		"Prune":             func() error { return s.Prune(ctx, 1, 1, "task") },

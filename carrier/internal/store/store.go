@@ -63,7 +63,8 @@ type Store interface {
 	// Due lists tasks whose time has come, earliest first, except those of some callees.
 	Due(ctx context.Context, now int64, limit int, except []string) ([]Due, error)
 	// Wake makes the callee's parked tasks due, and says whether there were any.
-	Wake(ctx context.Context, now int64, callee string) (bool, error)
+	// With all, it also takes the listed tasks that would never be due.
+	Wake(ctx context.Context, now int64, callee string, all bool) (bool, error)
 
 	// PutGrant fails with ErrConflict for a token that is known.
 	PutGrant(ctx context.Context, g Grant) error
