@@ -44,8 +44,8 @@ var ErrStateFull = errors.New("aae: the state is full")
 // full it refuses new places, and never forgets a live one. The zero value is
 // ready, and it is safe for concurrent use.
 type MemoryState struct {
-	// MaxPlaces bounds the live places. Zero means 1,000,000.
-	MaxPlaces int
+	// MaxEntries bounds the live places. Zero means 1,000,000.
+	MaxEntries int
 
 	mu      sync.Mutex
 	counts  map[string]int
@@ -79,7 +79,7 @@ func (m *MemoryState) Take(_ context.Context, now time.Time, claims []Claim) ([]
 			return counts, nil
 		}
 	}
-	room := m.MaxPlaces
+	room := m.MaxEntries
 	if room == 0 {
 		room = 1_000_000
 	}

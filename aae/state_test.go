@@ -16,7 +16,7 @@ func TestMemoryState(t *testing.T) {
 }
 
 func TestAFullStateRefusesAndForgetsNothing(t *testing.T) {
-	state := &aae.MemoryState{MaxPlaces: 2}
+	state := &aae.MemoryState{MaxEntries: 2}
 	take := func(at time.Duration, key, member string) ([]int, error) {
 		return state.Take(t.Context(), noon.Add(at), []aae.Claim{{Key: key, Member: member, Limit: 1, Expires: noon.Add(at + time.Hour)}})
 	}

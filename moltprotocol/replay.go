@@ -1,6 +1,7 @@
 package moltprotocol
 
 import (
+	"cmp"
 	"container/heap"
 	"context"
 	"crypto/sha256"
@@ -41,19 +42,16 @@ const (
 
 // A MemoryGuard is a [ReplayGuard] for one process. It grows as needed up to its
 // capacity, and forgets everything at a restart. The zero MemoryGuard is ready
-// for use, and holds 2^20 live entries.
+// for use.
 type MemoryGuard struct {
-	capacity int
+	// MaxEntries bounds the live entries. Zero means 2^20. Set it before the first use.
+	MaxEntries int
 
 	mu        sync.Mutex
 	until     map[digest]int64
 	queue     expiryQueue
 	forgotten int64 // the latest expiry of any entry swept away
 }
-
-// NewMemoryGuard returns a guard for capacity live entries, or 2^20 if capacity
-// is not positive.
-func NewMemoryGuard(capacity int) *MemoryGuard { return &MemoryGuard{capacity: capacity} }
 
 // Remember implements [ReplayGuard].
 func (g *MemoryGuard) Remember(_ context.Context, key string, now, until time.Time) error {
@@ -73,11 +71,7 @@ func (g *MemoryGuard) Remember(_ context.Context, key string, now, until time.Ti
 		return fmt.Errorf("%w, or too old for the guard to tell", ErrReplayed)
 	}
 	g.sweep(now.Unix())
-	capacity := g.capacity
-	if capacity <= 0 {
-		capacity = defaultGuardCapacity
-	}
-	if len(g.queue) >= capacity {
+	if len(g.queue) >= cmp.Or(g.MaxEntries, defaultGuardCapacity) {
 		return ErrGuardFull
 	}
 	if g.until == nil {

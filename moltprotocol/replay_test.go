@@ -20,7 +20,7 @@ func after(seconds int) time.Time { return now.Add(time.Duration(seconds) * time
 func TestGuardAgreesWithAModel(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		capacity := rapid.IntRange(1, 12).Draw(t, "capacity")
-		guard, live, clock := moltprotocol.NewMemoryGuard(capacity), map[string]int{}, 0
+		guard, live, clock := &moltprotocol.MemoryGuard{MaxEntries: capacity}, map[string]int{}, 0
 		for range 100 {
 			clock += rapid.IntRange(0, 3).Draw(t, "step")
 			for key, until := range live {

@@ -128,7 +128,7 @@ func TestAMissingProfileAcceptsNothing(t *testing.T) {
 
 func TestAForgeryDoesNotSpoilTheTrueDelivery(t *testing.T) {
 	carrier := moltuatest.NewCarrier()
-	webhook := moltua.Middleware(carrier.SIM, moltua.WithReplayGuard(moltprotocol.NewMemoryGuard(1)))(http.NotFoundHandler())
+	webhook := moltua.Middleware(carrier.SIM, moltua.WithReplayGuard(&moltprotocol.MemoryGuard{MaxEntries: 1}))(http.NotFoundHandler())
 	genuine, forged := carrier.Valid("hi"), carrier.Valid("other")
 	forged.Header = genuine.Header
 	assert.Equal(t, http.StatusUnauthorized, serve(webhook, forged).Code)

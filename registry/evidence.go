@@ -133,7 +133,7 @@ func (r *Registry) addProof(c *call) (any, error) {
 	}
 	p := store.Proof{
 		ID: idKey(claims.ID), Initiator: claims.Initiator.DID, Responder: claims.Responder.DID, Outcome: string(claims.Outcome),
-		SingleSig: claims.OneSided, HappenedAt: store.Time{Time: claims.Timestamp}, ReceivedAt: c.now,
+		OneSided: claims.OneSided, HappenedAt: store.Time{Time: claims.Timestamp}, ReceivedAt: c.now,
 	}
 	return accepted{claims.ID}, r.write(c.ctx, func(w *store.Writer) error {
 		if err := v.stillHolds(c, w); err != nil {

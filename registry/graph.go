@@ -72,12 +72,12 @@ func (r *Registry) neighbours(c *call) (any, error) {
 	}
 	var g moltgraph.Graph
 	var rank int64
-	return paged(c, func(p store.Page) ([]moltgraph.Neighbour, error) {
+	return paged(c, func(p store.Page) ([]moltgraph.Neighbor, error) {
 		err := r.store.EdgesFrom(c.ctx, &g, id)
-		all := g.Neighbours(id, least, c.now.Time)
+		all := g.Neighbors(id, least, c.now.Time)
 		rank = min(p.After, int64(len(all)))
 		return all[rank:], err
-	}, func(n moltgraph.Neighbour) (int64, moltgraph.Neighbour) { rank++; return rank, n })
+	}, func(n moltgraph.Neighbor) (int64, moltgraph.Neighbor) { rank++; return rank, n })
 }
 
 func (r *Registry) graphStats(c *call) (any, error) {

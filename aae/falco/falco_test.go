@@ -39,7 +39,7 @@ func denying(patterns ...string) *aae.Envelope {
 }
 
 func Example() {
-	policy, err := falco.Generate(denying("/etc/*", "https://shop.example/refund"), "urn:example:1")
+	policy, err := falco.NewPolicy(denying("/etc/*", "https://shop.example/refund"), "urn:example:1")
 	if err != nil {
 		log.Fatal(err)
 	}
@@ -62,7 +62,7 @@ var condition = regexp.MustCompile(`^evt\.type in \(open, openat, openat2, creat
 
 // generate returns the one rule for a pattern, and the paths that it watches.
 func generate(t *testing.T, pattern, id string) (rule, *regexp.Regexp) {
-	policy, err := falco.Generate(denying(pattern), id)
+	policy, err := falco.NewPolicy(denying(pattern), id)
 	require.NoError(t, err)
 	var rules []rule
 	decoder := yaml.NewDecoder(strings.NewReader(string(policy.Rules)))
@@ -145,12 +145,12 @@ func TestAnAlertBecomesAReport(t *testing.T) {
 }
 
 func TestNothingToWatch(t *testing.T) {
-	policy, err := falco.Generate(denying("https://shop.example/*"), "1")
+	policy, err := falco.NewPolicy(denying("https://shop.example/*"), "1")
 	require.NoError(t, err)
 	assert.Nil(t, policy.Rules)
-	_, err = falco.Generate(nil, "1")
+	_, err = falco.NewPolicy(nil, "1")
 	assert.ErrorIs(t, err, moltrust.ErrMalformed)
-	_, err = falco.Generate(denying(), "")
+	_, err = falco.NewPolicy(denying(), "")
 	assert.ErrorIs(t, err, moltrust.ErrMalformed)
 }
 

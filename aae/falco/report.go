@@ -44,7 +44,7 @@ type Metadata struct {
 }
 
 // ParseAlert turns an alert in Falco's JSON output, of at most 64 KiB, into a
-// report. The alert must be of a rule from [Generate], and include its tags and
+// report. The alert must be of a rule from [NewPolicy], and include its tags and
 // output fields, as it does by default.
 func ParseAlert(data []byte) (*Report, error) {
 	var alert struct {

@@ -1,5 +1,5 @@
 // Package falco connects envelopes to Falco, which watches system calls from
-// the kernel (§9.2, §9.3). [Generate] turns an envelope's denied paths into
+// the kernel (§9.2, §9.3). [NewPolicy] turns an envelope's denied paths into
 // rules, and [ParseAlert] turns an alert of such a rule into a violation report.
 //
 // Falco detects and does not prevent. It also sees no URL inside TLS, so only
@@ -46,9 +46,9 @@ type Policy struct {
 	Skipped []string
 }
 
-// Generate makes one rule for each of deniedActions that begins with "/", "**"
+// NewPolicy makes one rule for each of deniedActions that begins with "/", "**"
 // or "file:///". id is that of the credential which holds the envelope.
-func Generate(envelope *aae.Envelope, id string) (*Policy, error) {
+func NewPolicy(envelope *aae.Envelope, id string) (*Policy, error) {
 	terms := envelope.Terms()
 	holder := terms.Validity.HolderBinding
 	if holder == "" {

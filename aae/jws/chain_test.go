@@ -124,7 +124,7 @@ func TestAChainFromNoPrincipalCostsNothing(t *testing.T) {
 	w := newWorld()
 	// This state has no room, so an attempt to store anything is an error.
 	v := w.verifier(func(c *jws.Config) {
-		c.State = &aae.MemoryState{MaxPlaces: -1}
+		c.State = &aae.MemoryState{MaxEntries: -1}
 		c.Revocation = revocation.SourceFunc(func(context.Context, revocation.Ref) (revocation.Status, error) {
 			t.Error("asked about revocation")
 			return revocation.Status{}, errDown

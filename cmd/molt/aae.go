@@ -142,7 +142,7 @@ func aaeFalcoVerb() *cobra.Command {
 		if *id == "" || *id == "{id}" {
 			return usagef("the revocation endpoint does not end in the credential's id, so give it with --id")
 		}
-		policy, err := falco.Generate(e, *id)
+		policy, err := falco.NewPolicy(e, *id)
 		if err != nil {
 			return err
 		}

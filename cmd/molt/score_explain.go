@@ -55,7 +55,7 @@ func printScoreTerms(w io.Writer, e score.Explanation) {
 	from := map[string]string{
 		"propagated_score":     fmt.Sprintf("  endorsers: %d", e.Result.Endorsers),
 		"cross_vertical_bonus": fmt.Sprintf("  verticals: %d", len(e.Verticals)),
-		"interaction_bonus":    fmt.Sprintf("  bilateral: %d, one-sided: %d", e.Bilateral, e.SingleSig),
+		"interaction_bonus":    fmt.Sprintf("  bilateral: %d, one-sided: %d", e.Bilateral, e.OneSided),
 		"violation_penalty":    fmt.Sprintf("  violations: %d", e.Violations),
 	}
 	fmt.Fprintf(w, "\nTERM\t%6s\t%7s\n", "VALUE", "POINTS")

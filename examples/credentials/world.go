@@ -19,7 +19,7 @@ type world struct {
 	revoked  revocation.List
 	verifier *artifact.Verifier
 
-	ledger   artifact.Ledger
+	seen     artifact.SeenProofs
 	evidence score.Graph
 	seeds    []string
 }
@@ -99,7 +99,7 @@ func (w *world) submit(ctx context.Context, data []byte) (score.Result, error) {
 		err = proof.Claims().CheckSubmission(time.Now())
 	}
 	if err == nil {
-		err = w.ledger.Record(proof)
+		err = w.seen.Record(proof)
 	}
 	if err == nil {
 		err = w.evidence.Add(score.FromInteraction(proof))

@@ -154,7 +154,7 @@ func (i *issuer) reopen(proposal Verified[Proposal], member, party string) (*obj
 
 // VerifyInteraction verifies a complete or one-sided proof of any age (§3.5).
 // Both DIDs have to resolve and be active. It keeps no state: to refuse a
-// duplicate id, pass the result to [Ledger.Record] or to a store of your own.
+// duplicate id, pass the result to [SeenProofs.Record] or to a store of your own.
 func (v *Verifier) VerifyInteraction(ctx context.Context, data []byte) (Verified[Interaction], error) {
 	return verify(ctx, v, data, interactionSchema)
 }

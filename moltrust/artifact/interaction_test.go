@@ -145,30 +145,30 @@ func TestSubmissionWindow(t *testing.T) {
 	trusttest.Refused(t, err, moltrust.ErrNotYetValid, "timestamp")
 }
 
-func TestLedgerRefusesDuplicates(t *testing.T) {
+func TestSeenProofsRefusesDuplicates(t *testing.T) {
 	w := newWorld(t)
 	in := w.booking()
 	in.ID = someID
 	first, sameID := w.interaction(in), w.interaction(in)
-	ledger := artifact.Ledger{MaxEntries: 2}
+	seen := artifact.SeenProofs{MaxEntries: 2}
 	var accepted atomic.Int32
 	var wg sync.WaitGroup
 	for range 50 {
 		wg.Go(func() {
-			if ledger.Record(first) == nil {
+			if seen.Record(first) == nil {
 				accepted.Add(1)
 			}
 		})
 	}
 	wg.Wait()
 	assert.EqualValues(t, 1, accepted.Load())
-	require.NoError(t, ledger.Record(w.interaction(w.booking())))
-	assert.ErrorIs(t, ledger.Record(w.interaction(w.booking())), artifact.ErrLedgerFull)
-	trusttest.Refused(t, ledger.Record(sameID), moltrust.ErrDuplicate, "id")
+	require.NoError(t, seen.Record(w.interaction(w.booking())))
+	assert.ErrorIs(t, seen.Record(w.interaction(w.booking())), artifact.ErrTooManyProofs)
+	trusttest.Refused(t, seen.Record(sameID), moltrust.ErrDuplicate, "id")
 
-	assert.NoError(t, new(artifact.Ledger).Record(first))
-	assert.Error(t, new(artifact.Ledger).Record(artifact.Verified[artifact.Interaction]{}))
-	assert.Error(t, (*artifact.Ledger)(nil).Record(first))
+	assert.NoError(t, new(artifact.SeenProofs).Record(first))
+	assert.Error(t, new(artifact.SeenProofs).Record(artifact.Verified[artifact.Interaction]{}))
+	assert.Error(t, (*artifact.SeenProofs)(nil).Record(first))
 }
 
 // The initiator writes what the responder signs, and a signature does not say

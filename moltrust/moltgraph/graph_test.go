@@ -106,7 +106,7 @@ func TestAgainstEveryPath(t *testing.T) {
 		}
 
 		r := graphOf(t, edges...).Score("a", "b", context, now)
-		require.Equal(t, int(paths), r.DirectCount+r.NeighbourhoodCount)
+		require.Equal(t, int(paths), r.DirectCount+r.NeighborhoodCount)
 		require.Equal(t, min(1, paths/10), r.Confidence)
 		require.Equal(t, paths > 0, r.Score != nil)
 		if paths > 0 {
@@ -116,11 +116,11 @@ func TestAgainstEveryPath(t *testing.T) {
 	})
 }
 
-func TestNeighbours(t *testing.T) {
+func TestNeighbors(t *testing.T) {
 	g := graphOf(t, edge("a", "b", 0, 45), edge("a", "b", 0.9, 0), edge("a", "c", 1, 1), edge("a", "d", 0.3, 0), edge("e", "a", 1, 0))
-	assert.Equal(t, []moltgraph.Neighbour{{DID: "c", Score: 1, Count: 1, Last: now.AddDate(0, 0, -1)}, {DID: "b", Score: 0.6, Count: 2, Last: now}},
-		g.Neighbours("a", 0.6, now))
-	assert.Empty(t, g.Neighbours("stranger", 0, now))
+	assert.Equal(t, []moltgraph.Neighbor{{DID: "c", Score: 1, Count: 1, Last: now.AddDate(0, 0, -1)}, {DID: "b", Score: 0.6, Count: 2, Last: now}},
+		g.Neighbors("a", 0.6, now))
+	assert.Empty(t, g.Neighbors("stranger", 0, now))
 }
 
 func TestOutcomes(t *testing.T) {
@@ -160,7 +160,7 @@ func TestNilGraph(t *testing.T) {
 	var g *moltgraph.Graph
 	assert.Error(t, g.Add())
 	assert.Zero(t, g.Score("a", "b", "", now).Bonus())
-	assert.Empty(t, g.Neighbours("a", 0, now))
+	assert.Empty(t, g.Neighbors("a", 0, now))
 	assert.Zero(t, g.Stats())
 }
 

@@ -29,10 +29,10 @@ type Result struct {
 	// DirectScore is Score over From's own DirectCount dealings with To.
 	DirectScore *float64 `json:"direct_score"`
 	DirectCount int      `json:"direct_count"`
-	// NeighbourhoodCount is the number of indirect paths that count.
-	NeighbourhoodCount int       `json:"neighbourhood_count"`
-	Context            string    `json:"context,omitempty"`
-	ComputedAt         time.Time `json:"computed_at"`
+	// NeighborhoodCount is the number of indirect paths that count.
+	NeighborhoodCount int       `json:"neighbourhood_count"`
+	Context           string    `json:"context,omitempty"`
+	ComputedAt        time.Time `json:"computed_at"`
 }
 
 // Bonus returns the graph bonus: Score × 10 × Confidence, or 0 unless the confidence
@@ -103,17 +103,17 @@ func (g *Graph) Score(from, to, context string, now time.Time) Result {
 				left -= n
 			}
 		}
-		r.NeighbourhoodCount += maxPaths - left
+		r.NeighborhoodCount += maxPaths - left
 	}
 	collect(1, func(via *agent) int { return near[via] })
 	collect(farWeight, pathsOfTwo)
 	r.Score = mean(samples)
-	r.Confidence = min(1, float64(r.DirectCount+r.NeighbourhoodCount)/fullConfidence)
+	r.Confidence = min(1, float64(r.DirectCount+r.NeighborhoodCount)/fullConfidence)
 	return r
 }
 
-// A Neighbour is an agent with whom another has dealt directly.
-type Neighbour struct {
+// A Neighbor is an agent with whom another has dealt directly.
+type Neighbor struct {
 	DID string `json:"did"`
 	// Score is the decayed mean outcome of Count dealings, the last of them at Last.
 	Score float64   `json:"score"`
@@ -121,10 +121,10 @@ type Neighbour struct {
 	Last  time.Time `json:"last_interaction_at"`
 }
 
-// Neighbours returns the agents at the ends of did's edges whose direct score is at
+// Neighbors returns the agents at the ends of did's edges whose direct score is at
 // least minScore, best first.
-func (g *Graph) Neighbours(did string, minScore float64, now time.Time) []Neighbour {
-	list := []Neighbour{}
+func (g *Graph) Neighbors(did string, minScore float64, now time.Time) []Neighbor {
+	list := []Neighbor{}
 	if g == nil {
 		return list
 	}
@@ -138,10 +138,10 @@ func (g *Graph) Neighbours(did string, minScore float64, now time.Time) []Neighb
 	}
 	for b, links := range byAgent {
 		if score := *mean(samplesOf(links)); score >= minScore {
-			list = append(list, Neighbour{b.did, score, len(links), time.UnixMicro(links[0].at).UTC()})
+			list = append(list, Neighbor{b.did, score, len(links), time.UnixMicro(links[0].at).UTC()})
 		}
 	}
-	slices.SortFunc(list, func(a, b Neighbour) int { return cmp.Or(cmp.Compare(b.Score, a.Score), cmp.Compare(a.DID, b.DID)) })
+	slices.SortFunc(list, func(a, b Neighbor) int { return cmp.Or(cmp.Compare(b.Score, a.Score), cmp.Compare(a.DID, b.DID)) })
 	return list
 }
 

@@ -21,7 +21,7 @@ func FromInteraction(v artifact.Verified[artifact.Interaction]) Interaction {
 	c := v.Claims()
 	return Interaction{
 		ID: c.ID, Initiator: c.Initiator.DID, Responder: c.Responder.DID, Outcome: string(c.Outcome),
-		Timestamp: c.Timestamp, SingleSig: c.OneSided,
+		Timestamp: c.Timestamp, OneSided: c.OneSided,
 	}
 }
 

@@ -44,7 +44,7 @@ func TestEvidenceFromArtifacts(t *testing.T) {
 	bilateral := score.FromInteraction(must(v.VerifyInteraction(ctx, must(artifact.Countersign(a, proposal, at)))))
 	oneSided := score.FromInteraction(must(v.VerifyInteraction(ctx, must(artifact.SignOneSided(b, proposal, at)))))
 	assert.Equal(t, score.Interaction{
-		ID: proposal.Claims().ID, Initiator: b.DID(), Responder: a.DID(), Outcome: "partial", Timestamp: now, SingleSig: true,
+		ID: proposal.Claims().ID, Initiator: b.DID(), Responder: a.DID(), Outcome: "partial", Timestamp: now, OneSided: true,
 	}, oneSided)
 
 	record := func(kind artifact.ViolationType) artifact.Verified[artifact.Violation] {

@@ -37,8 +37,8 @@ type Interaction struct {
 	// Outcome is "completed", "partial", "disputed" or "failed".
 	Outcome   string    `json:"outcome"`
 	Timestamp time.Time `json:"timestamp"`
-	// SingleSig marks a one-sided proof, which counts for its initiator alone.
-	SingleSig bool `json:"single_sig,omitempty"`
+	// OneSided marks a one-sided proof, which counts for its initiator alone.
+	OneSided bool `json:"single_sig,omitempty"`
 }
 
 // A Bootstrap is an operator's head start for an agent. The newest counts.
@@ -80,7 +80,7 @@ func (e Endorsement) record() record {
 func (e Interaction) record() record {
 	return record{
 		kind: kindInteraction, id: []byte(e.ID), agent: []byte(e.Initiator), other: []byte(e.Responder),
-		label: []byte(e.Outcome), at: e.Timestamp, flag: e.SingleSig,
+		label: []byte(e.Outcome), at: e.Timestamp, flag: e.OneSided,
 	}
 }
 

@@ -18,10 +18,10 @@ type Explanation struct {
 	Unrooted int `json:"unrooted_endorsers"`
 	// Verticals are those that earn the cross-vertical bonus, sorted.
 	Verticals []string `json:"verticals"`
-	// Bilateral, SingleSig and Violations count the agent's interactions and its
+	// Bilateral, OneSided and Violations count the agent's interactions and its
 	// unreversed violations.
 	Bilateral  int `json:"bilateral_interactions"`
-	SingleSig  int `json:"single_sig_interactions"`
+	OneSided   int `json:"single_sig_interactions"`
 	Violations int `json:"violations"`
 	// Peer is the agent behind a sybil penalty or flag, or nil.
 	Peer *Peer `json:"peer"`
@@ -71,7 +71,7 @@ func (s *Scores) Explain(did string) (e Explanation, ok bool) {
 	e.Endorsers = s.endorsers(edges, t)
 	e.Unrooted = countIssuers(s.received.row(agent)) - int(t.endorsers)
 	e.Verticals = s.labelsOf(verticals(nil, edges, t.seeded))
-	e.Bilateral, e.SingleSig, e.Violations = int(t.bilateral), int(t.singleSig), int(t.violations)
+	e.Bilateral, e.OneSided, e.Violations = int(t.bilateral), int(t.singleSig), int(t.violations)
 	if t.peer != none {
 		// J = shared / (n + m - shared), solved for shared.
 		sizes := float64(t.endorsers + s.terms[t.peer].endorsers)

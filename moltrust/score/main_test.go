@@ -89,7 +89,7 @@ func anyEvidence(t *rapid.T) []score.Evidence {
 			return score.Violation{ID: oneOf(t, "", "1", "2"), Agent: a, Type: oneOf(t, "sybil", "authorization-abuse"), ConfirmedAt: at, Reversed: flag}
 		case 12, 11, 10, 9:
 			return score.Interaction{
-				ID: oneOf(t, "", "1", "2"), Initiator: a, Responder: b, Timestamp: at, SingleSig: flag,
+				ID: oneOf(t, "", "1", "2"), Initiator: a, Responder: b, Timestamp: at, OneSided: flag,
 				Outcome: oneOf(t, "completed", "partial", "disputed", "failed"),
 			}
 		}

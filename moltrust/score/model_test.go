@@ -57,7 +57,7 @@ func TestBootstrapEndsExactly(t *testing.T) {
 func TestRepeatsCountOnce(t *testing.T) {
 	proof := score.Interaction{ID: "p", Initiator: agent(0), Responder: agent(1), Outcome: "completed", Timestamp: now}
 	oneSided, anonymous, stranger := proof, proof, proof
-	oneSided.SingleSig, anonymous.ID, stranger.Responder = true, "", agent(2)
+	oneSided.OneSided, anonymous.ID, stranger.Responder = true, "", agent(2)
 	assert.Equal(t, 0.5, resultOf(t, 0, proof, oneSided, proof).Breakdown.Interaction)
 	assert.Equal(t, 1.0, resultOf(t, 0, anonymous, anonymous).Breakdown.Interaction)
 	assert.Equal(t, 1.0, resultOf(t, 0, proof, stranger).Breakdown.Interaction)

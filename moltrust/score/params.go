@@ -23,9 +23,9 @@ type Params struct {
 	DecayPerDay float64
 	// VerticalBonus is earned by each distinct vertical, up to MaxVerticalBonus.
 	VerticalBonus, MaxVerticalBonus float64
-	// BilateralBonus and SingleSigBonus are earned by each interaction, up to
+	// BilateralBonus and OneSidedBonus are earned by each interaction, up to
 	// MaxInteractionBonus.
-	BilateralBonus, SingleSigBonus, MaxInteractionBonus float64
+	BilateralBonus, OneSidedBonus, MaxInteractionBonus float64
 	// The sybil penalty is SybilWeight × (similarity − SybilThreshold), and a
 	// similarity above SybilFlagThreshold raises a flag. The lower the thresholds,
 	// the slower the search for the most similar peer.
@@ -62,7 +62,7 @@ func DefaultParams() Params {
 		DirectWeight: 0.6, PropagatedWeight: 0.3, CrossVerticalWeight: 0.1,
 		DecayPerDay:   0.005,
 		VerticalBonus: 5, MaxVerticalBonus: 20,
-		BilateralBonus: 0.5, SingleSigBonus: 0.2, MaxInteractionBonus: 10,
+		BilateralBonus: 0.5, OneSidedBonus: 0.2, MaxInteractionBonus: 10,
 		SybilWeight: 20, SybilThreshold: 0.7, SybilFlagThreshold: 0.8,
 		MinEndorsers: 3, WithheldScore: 10,
 		BootstrapPeriod: 90 * day, BootstrapEndorsements: 10,
@@ -87,7 +87,7 @@ func (p *Params) check() error {
 		{"VerticalBonus", p.VerticalBonus, 0, 100},
 		{"MaxVerticalBonus", p.MaxVerticalBonus, 0, 100},
 		{"BilateralBonus", p.BilateralBonus, 0, 100},
-		{"SingleSigBonus", p.SingleSigBonus, 0, 100},
+		{"OneSidedBonus", p.OneSidedBonus, 0, 100},
 		{"MaxInteractionBonus", p.MaxInteractionBonus, 0, 100},
 		{"SybilWeight", p.SybilWeight, 0, 1e4},
 		{"SybilThreshold", p.SybilThreshold, 0, 1},

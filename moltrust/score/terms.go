@@ -85,7 +85,7 @@ func (t *terms) addDealings(dealings []dealing, now int64, p *Params) {
 		t.singleSig += bit(d.singleSig)
 	}
 	t.bilateral = uint32(len(dealings)) - t.singleSig
-	t.Interaction = min(float64(t.bilateral)*p.BilateralBonus+float64(t.singleSig)*p.SingleSigBonus, p.MaxInteractionBonus)
+	t.Interaction = min(float64(t.bilateral)*p.BilateralBonus+float64(t.singleSig)*p.OneSidedBonus, p.MaxInteractionBonus)
 	t.consistency = all.consistency()
 	t.anomalyAt, t.anomaly = lastAnomaly(dealings, now, p)
 }

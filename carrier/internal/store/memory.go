@@ -39,7 +39,7 @@ type Memory struct {
 // NewMemory returns an empty store.
 func NewMemory() *Memory {
 	return &Memory{
-		nonces: moltprotocol.NewMemoryGuard(maxNonces),
+		nonces: &moltprotocol.MemoryGuard{MaxEntries: maxNonces},
 		agents: map[string]*Agent{}, numbers: map[string]*Agent{}, retired: map[string]bool{}, grants: map[string]Grant{},
 		tasks: map[string]*Task{}, refs: map[string][]string{}, folds: map[[2]string]string{}, sessions: map[string][]string{},
 		inboxes: map[string][]string{}, slots: map[string][]string{}, due: map[string]*Task{},

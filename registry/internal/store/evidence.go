@@ -64,14 +64,14 @@ func (r Reader) endorsements(ctx context.Context, role, did string, now Time, p 
 // A Proof is an interaction proof.
 type Proof struct {
 	ID, Initiator, Responder, Outcome string
-	SingleSig                         bool
+	OneSided                          bool
 	HappenedAt, ReceivedAt            Time
 }
 
 const proofColumns = `id, initiator, responder, outcome, single_sig, happened_at, received_at`
 
 func (p *Proof) fields() []any {
-	return []any{&p.ID, &p.Initiator, &p.Responder, &p.Outcome, &p.SingleSig, &p.HappenedAt, &p.ReceivedAt}
+	return []any{&p.ID, &p.Initiator, &p.Responder, &p.Outcome, &p.OneSided, &p.HappenedAt, &p.ReceivedAt}
 }
 
 // AddProof stores a proof with its signed form.
@@ -79,7 +79,7 @@ func (w *Writer) AddProof(ctx context.Context, p Proof, body []byte) error {
 	if err := w.insert(ctx, "interactions", "registry_proofs ("+proofColumns+", body)", append(p.fields(), body)...); err != nil {
 		return err
 	}
-	if p.SingleSig {
+	if p.OneSided {
 		return w.touch(ctx, p.Initiator)
 	}
 	return w.touch(ctx, p.Initiator, p.Responder)

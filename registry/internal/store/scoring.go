@@ -42,7 +42,7 @@ func (r Reader) Evidence(ctx context.Context, did string, now time.Time, add fun
 	for _, side := range sides {
 		if err := each(ctx, r, func(p Proof) error {
 			return add(score.Interaction{Initiator: p.Initiator, Responder: p.Responder, Outcome: p.Outcome,
-				Timestamp: past(p.HappenedAt), SingleSig: p.SingleSig})
+				Timestamp: past(p.HappenedAt), OneSided: p.OneSided})
 		}, `SELECT `+proofColumns+` FROM registry_proofs WHERE `+side, args...); err != nil {
 			return err
 		}

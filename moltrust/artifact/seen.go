@@ -12,13 +12,13 @@ import (
 
 const defaultLedgerSize = 1_000_000
 
-// ErrLedgerFull means that a [Ledger] can take no more proofs.
-var ErrLedgerFull = errors.New("the ledger of interaction proofs is full")
+// ErrTooManyProofs means that [SeenProofs] can take no more proofs.
+var ErrTooManyProofs = errors.New("too many interaction proofs to remember")
 
-// Ledger remembers, in memory, the ids of the interaction proofs that you have
+// SeenProofs remembers, in memory, the ids of the interaction proofs that you have
 // counted, so that none counts twice. It never forgets one: when it is full, it
 // refuses. The zero value is ready, and it is safe for concurrent use.
-type Ledger struct {
+type SeenProofs struct {
 	// MaxEntries is a million if zero. Set it before the first use.
 	MaxEntries int
 
@@ -27,25 +27,25 @@ type Ledger struct {
 }
 
 // Record adds a proof. An id that it has seen is [moltrust.ErrDuplicate].
-func (l *Ledger) Record(proof Verified[Interaction]) error {
+func (s *SeenProofs) Record(proof Verified[Interaction]) error {
 	id, err := uuid.Parse(proof.claims.ID)
 	if err != nil {
 		return errNotVerified()
 	}
-	if l == nil {
-		return ErrLedgerFull
+	if s == nil {
+		return ErrTooManyProofs
 	}
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if _, seen := l.seen[id]; seen {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if _, seen := s.seen[id]; seen {
 		return fault.New(moltrust.ErrDuplicate, "id", "proof %s has been recorded before", id)
 	}
-	if limit := l.MaxEntries; limit != 0 && len(l.seen) >= limit || limit == 0 && len(l.seen) >= defaultLedgerSize {
-		return ErrLedgerFull
+	if limit := s.MaxEntries; limit != 0 && len(s.seen) >= limit || limit == 0 && len(s.seen) >= defaultLedgerSize {
+		return ErrTooManyProofs
 	}
-	if l.seen == nil {
-		l.seen = map[uuid.UUID]struct{}{}
+	if s.seen == nil {
+		s.seen = map[uuid.UUID]struct{}{}
 	}
-	l.seen[id] = struct{}{}
+	s.seen[id] = struct{}{}
 	return nil
 }
