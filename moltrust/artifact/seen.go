@@ -10,7 +10,7 @@ import (
 	"github.com/molt-go/molt/moltrust/internal/fault"
 )
 
-const defaultLedgerSize = 1_000_000
+const defaultSeenProofs = 1_000_000
 
 // ErrTooManyProofs means that [SeenProofs] can take no more proofs.
 var ErrTooManyProofs = errors.New("too many interaction proofs to remember")
@@ -40,7 +40,7 @@ func (s *SeenProofs) Record(proof Verified[Interaction]) error {
 	if _, seen := s.seen[id]; seen {
 		return fault.New(moltrust.ErrDuplicate, "id", "proof %s has been recorded before", id)
 	}
-	if limit := s.MaxEntries; limit != 0 && len(s.seen) >= limit || limit == 0 && len(s.seen) >= defaultLedgerSize {
+	if limit := s.MaxEntries; limit != 0 && len(s.seen) >= limit || limit == 0 && len(s.seen) >= defaultSeenProofs {
 		return ErrTooManyProofs
 	}
 	if s.seen == nil {
