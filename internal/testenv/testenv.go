@@ -5,8 +5,10 @@ package testenv
 
 import (
 	"flag"
+	"fmt"
 	"os"
 	"path/filepath"
+	"sync"
 	"testing"
 )
 
@@ -67,5 +69,14 @@ func Missing(t testing.TB, what string) {
 	if os.Getenv("MOLT_TEST_REQUIRE") != "" {
 		t.Fatalf("this test needs %s", what)
 	}
+	// Without -v, go test hides all that a passing package prints, so tell the terminal itself.
+	if _, told := announced.LoadOrStore(what, true); !told && !testing.Verbose() {
+		if terminal, err := os.OpenFile("/dev/tty", os.O_WRONLY, 0); err == nil {
+			fmt.Fprintf(terminal, "skipping %s and any other test that needs %s\n", t.Name(), what)
+			terminal.Close()
+		}
+	}
 	t.Skipf("skipped: this test needs %s", what)
 }
+
+var announced sync.Map
