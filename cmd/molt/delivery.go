@@ -139,6 +139,8 @@ func parseSavedDelivery(data []byte) (http.Header, []byte, error) {
 		line := strings.TrimSpace(string(raw))
 		n++
 		switch field := headerLine.FindStringSubmatch(line); {
+		case strings.Contains(line, "\r") && (!blank || len(header) == 0):
+			return nil, nil, errors.New("its lines end in a bare CR: save it with LF or CRLF")
 		case line == "", len(header) == 0 && requestLine.MatchString(line):
 		case field != nil:
 			header.Add(field[1], strings.TrimSpace(field[2]))

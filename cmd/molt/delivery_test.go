@@ -62,6 +62,7 @@ func TestVerifySavedDeliveries(t *testing.T) {
 		"unsigned retry":        verify("X-Molt-Retry: 1\n\n" + body),
 		"line 2 is no header":   verify("A: b\n" + body),
 		"holds no headers":      verify("\n"),
+		"bare CR":               verify(strings.ReplaceAll(head+"\n"+body, "\n", "\r")),
 		"goes in --body":        verify(body),
 		"exact text":            verify(`{"headers":{},"body":{}}`),
 		"in chunks":             verify("Transfer-Encoding: chunked\n" + head + "\n1f\n" + body),
