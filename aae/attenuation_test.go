@@ -12,6 +12,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/molt-go/molt/aae"
+	"github.com/molt-go/molt/internal/testenv"
 )
 
 func oneOf[T any](t *rapid.T, label string, values ...T) T {
@@ -191,8 +192,8 @@ func TestAnAcceptedChildAllowsNothingThatItsParentDenies(t *testing.T) {
 		}
 	})
 	t.Logf("%d children, %d requests, %d witnesses", accepted, compared, witnesses)
-	assert.Greater(t, accepted, 500)
-	assert.Greater(t, witnesses, 100)
+	assert.Greater(t, accepted, testenv.Scaled(500))
+	assert.Greater(t, witnesses, testenv.Scaled(100))
 }
 
 func checkWitnesses(t *rapid.T, parent, child *aae.Envelope, wide *aae.AttenuationError) (n int) {

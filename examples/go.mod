@@ -45,4 +45,5 @@ replace (
 	github.com/molt-go/molt/moltsim => ../moltsim
 	github.com/molt-go/molt/moltua => ../moltua
 	github.com/molt-go/molt/registry => ../registry
+	github.com/molt-go/molt/testvectors => ../testvectors
 )

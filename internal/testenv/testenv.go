@@ -22,6 +22,14 @@ func Main(m *testing.M) {
 	m.Run()
 }
 
+// Scaled adjusts the count that a property test expects to -short, which runs a fifth of its cases.
+func Scaled(count int) int {
+	if testing.Short() {
+		return count / 5
+	}
+	return count
+}
+
 // Root returns the top folder of the checkout.
 func Root(t testing.TB) string {
 	t.Helper()

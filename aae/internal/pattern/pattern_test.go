@@ -127,7 +127,7 @@ func TestEscapeIsExact(t *testing.T) {
 			}
 		}
 	})
-	assert.Greater(t, min(inside, outside), 100)
+	assert.Greater(t, min(inside, outside), testenv.Scaled(100))
 }
 
 func TestEscape(t *testing.T) {
