@@ -47,6 +47,13 @@ func required(cmd *cobra.Command, names ...string) {
 	}
 }
 
+// requiredFlag adds a string flag that must be given.
+func requiredFlag(cmd *cobra.Command, name, usage string) *string {
+	value := cmd.Flags().String(name, "", usage)
+	required(cmd, name)
+	return value
+}
+
 // readFile reads a file that a person saved, or standard input for "-".
 func readFile(cmd *cobra.Command, path string, limit int64) ([]byte, error) {
 	if path == "-" {

@@ -35,12 +35,6 @@ func issuingVerb(use, short string, issue func(key moltprotocol.PrivateKey, at t
 	return cmd
 }
 
-func requiredFlag(cmd *cobra.Command, name, usage string) *string {
-	value := cmd.Flags().String(name, "", usage)
-	required(cmd, name)
-	return value
-}
-
 func certRootVerb() *cobra.Command {
 	cmd := &cobra.Command{Use: "root", Short: "Print the molt-root.json of a root key", Args: cobra.NoArgs}
 	keyArg := requiredFlag(cmd, "key", "the root's public `KEY`, or a key file")

@@ -21,8 +21,7 @@ func numberDeriveVerb() *cobra.Command {
 		Short: "Print the number of a public key or key file",
 		Args:  cobra.ExactArgs(1),
 	}
-	nation := cmd.Flags().String("nation", "", "the four-letter `CODE` of the nation")
-	required(cmd, "nation")
+	nation := requiredFlag(cmd, "nation", "the four-letter `CODE` of the nation")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		key, err := publicKey(args[0])
 		if err != nil {

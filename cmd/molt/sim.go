@@ -48,9 +48,7 @@ func simVerb() *cobra.Command {
 
 // simFlag adds the required --sim.
 func simFlag(cmd *cobra.Command) *string {
-	path := cmd.Flags().String("sim", "", "the agent's MoltSIM `FILE`")
-	required(cmd, "sim")
-	return path
+	return requiredFlag(cmd, "sim", "the agent's MoltSIM `FILE`")
 }
 
 // printRows prints labels and values, given in turn, in two columns.

@@ -6,7 +6,6 @@ import (
 	"crypto/sha256"
 	"errors"
 	"fmt"
-	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -71,15 +70,6 @@ func Run(t testing.TB, args ...string) string {
 	stdout, stderr, status := Try(t, args...)
 	require.Zero(t, status, stderr)
 	return stdout
-}
-
-// FreeAddr returns a loopback address for a server that has to know it beforehand.
-func FreeAddr(t testing.TB) string {
-	t.Helper()
-	ln, err := net.Listen("tcp", "127.0.0.1:0")
-	require.NoError(t, err)
-	defer ln.Close()
-	return ln.Addr().String()
 }
 
 // A Server is a running serve verb.

@@ -1,13 +1,13 @@
 package object
 
 import (
-	"bytes"
 	"encoding/json"
 	"strconv"
 	"strings"
 	"time"
 	"unicode/utf8"
 
+	"github.com/molt-go/molt/internal/strictjson"
 	"github.com/molt-go/molt/moltrust"
 	"github.com/molt-go/molt/moltrust/internal/fault"
 )
@@ -17,13 +17,11 @@ func Build(members map[string]any) (*Object, error) {
 	if err := checkValue("", members); err != nil {
 		return nil, err
 	}
-	var buf bytes.Buffer
-	enc := json.NewEncoder(&buf)
-	enc.SetEscapeHTML(false)
-	if err := enc.Encode(members); err != nil {
+	data, err := strictjson.Marshal(members)
+	if err != nil {
 		return nil, fault.At("", err)
 	}
-	return ParseExact(buf.Bytes())
+	return ParseExact(data)
 }
 
 // checkValue finds the faults that encoding/json would hide, or report without
