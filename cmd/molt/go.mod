@@ -4,17 +4,17 @@ go 1.26.0
 
 require (
 	github.com/jackc/pgx/v5 v5.13.0
-	github.com/molt-go/molt/aae v0.0.0-20261218223841-0d4efba2b31f
-	github.com/molt-go/molt/carrier v0.0.0-20261218223841-0d4efba2b31f
-	github.com/molt-go/molt/certchain v0.0.0-20261218223841-0d4efba2b31f
-	github.com/molt-go/molt/internal v0.0.0-20261218223841-0d4efba2b31f
-	github.com/molt-go/molt/moltnumber v0.0.0-20261218223841-0d4efba2b31f
-	github.com/molt-go/molt/moltprotocol v0.0.0-20261218223841-0d4efba2b31f
-	github.com/molt-go/molt/moltrust v0.0.0-20261218223841-0d4efba2b31f
-	github.com/molt-go/molt/moltsim v0.0.0-20261218223841-0d4efba2b31f
-	github.com/molt-go/molt/moltua v0.0.0-20261218223841-0d4efba2b31f
-	github.com/molt-go/molt/registry v0.0.0-20261218223841-0d4efba2b31f
-	github.com/molt-go/molt/testvectors v0.0.0-20261218223841-0d4efba2b31f
+	github.com/molt-go/molt/aae v0.0.0-20261218231427-13ac0b23c0b3
+	github.com/molt-go/molt/carrier v0.0.0-20261218231427-13ac0b23c0b3
+	github.com/molt-go/molt/certchain v0.0.0-20261218231427-13ac0b23c0b3
+	github.com/molt-go/molt/internal v0.0.0-20261218231427-13ac0b23c0b3
+	github.com/molt-go/molt/moltnumber v0.0.0-20261218231427-13ac0b23c0b3
+	github.com/molt-go/molt/moltprotocol v0.0.0-20261218231427-13ac0b23c0b3
+	github.com/molt-go/molt/moltrust v0.0.0-20261218231427-13ac0b23c0b3
+	github.com/molt-go/molt/moltsim v0.0.0-20261218231427-13ac0b23c0b3
+	github.com/molt-go/molt/moltua v0.0.0-20261218231427-13ac0b23c0b3
+	github.com/molt-go/molt/registry v0.0.0-20261218231427-13ac0b23c0b3
+	github.com/molt-go/molt/testvectors v0.0.0-20261218231427-13ac0b23c0b3
 	github.com/spf13/cobra v1.10.2
 	github.com/stretchr/testify v1.12.1
 	modernc.org/sqlite v1.58.0
