@@ -26,7 +26,8 @@ type Mandate struct {
 	Purpose []string `json:"purpose,omitzero"`
 	// AllowedActions is required. An action that matches no pattern is denied.
 	AllowedActions []string `json:"allowedActions,omitzero"`
-	// DeniedActions win over AllowedActions. A final "*" covers everything below it.
+	// DeniedActions win over AllowedActions. A final "*" covers everything below
+	// it, and a "**/" that is a whole segment may also be none: "**/.env" denies ".env".
 	DeniedActions []string   `json:"deniedActions,omitzero"`
 	Resources     []string   `json:"resources,omitzero"`
 	Delegation    Delegation `json:"delegation,omitzero"`

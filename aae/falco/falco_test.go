@@ -58,7 +58,7 @@ type rule struct {
 // Only these characters may stand in the quotes: none that Falco takes for the
 // edge of a list's name, and no quote.
 var condition = regexp.MustCompile(`^evt\.type in \(open, openat, openat2, creat, write\) and k8s\.pod\.label\[moltrust\.ch/aae\] = "([0-9a-f]{32})" ` +
-	`and fd\.name regex ("(?:[\w/-]|\[\.\]|\\\\x\{[0-9a-f]+\}|\[\^/\]\*|\(\[\^/\]\|/\)\*)+")$`)
+	`and fd\.name regex ("(?:[\w/-]|\[\.\]|\\\\x\{[0-9a-f]+\}|\[\^/\]\*|\(\[\^/\]\|/\)\*|\(\(\[\^/\]\|/\)\*/\)\?)+")$`)
 
 // generate returns the one rule for a pattern, and the paths that it watches.
 func generate(t *testing.T, pattern, id string) (rule, *regexp.Regexp) {
@@ -95,6 +95,7 @@ func TestRulesWatchWhatThePatternDenies(t *testing.T) {
 		"file:///100%":    {"/100%": true},
 		"/a%20b":          {"/a%20b": true, "/a b": false},
 		"/home/*/.netrc":  {"/home/a/.netrc": true, "/home/a/b/.netrc": false, "/home/a/xnetrc": false},
+		"/srv/**/.env":    {"/srv/.env": true, "/srv/a/b/.env": true, "/srv/a.env": false},
 		"**/secrets/key1": {"/a/b/secrets/key1": true, "/a/secrets/key12": false},
 	} {
 		_, watched := generate(t, pattern, "1")

@@ -107,6 +107,9 @@ func regex(path string, isURL bool) string {
 			b.WriteString("[^/]*")
 		case pattern.Any:
 			b.WriteString("([^/]|/)*") // unlike ".", also a line feed
+		case pattern.Segments:
+			b.WriteString("(([^/]|/)*/)?")
+			start++ // the group holds the slash that follows
 		}
 	}
 	return b.String()

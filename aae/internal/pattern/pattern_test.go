@@ -18,21 +18,29 @@ import (
 func TestMain(m *testing.M) { testenv.Main(m) }
 
 var (
-	notPlain = regexp.MustCompile(`(?i)[\\?#]|(^|/)\.\.?(/|$)|(^|[^:])//|%(2e|2f|5c|25)`)
-	stars    = regexp.MustCompile(`\*+|[^*]+`)
+	notPlain     = regexp.MustCompile(`(?i)[\\?#]|(^|/)\.\.?(/|$)|(^|[^:])//|%(2e|2f|5c|25)`)
+	stars        = regexp.MustCompile(`\*+|[^*]+`)
+	wholeSegment = regexp.MustCompile(`^\*\*+/$`)
 )
 
 // oracle is the rule as written, in regular expressions.
 func oracle(text string, deny bool) func(name string) bool {
-	expr := stars.ReplaceAllStringFunc(text, func(part string) string {
-		switch {
-		case part == "*":
-			return "[^/]*"
-		case part[0] == '*':
-			return ".*"
+	var expr string
+	for _, segment := range strings.SplitAfter(text, "/") {
+		if deny && wholeSegment.MatchString(segment) {
+			expr += "(.*/)?"
+			continue
 		}
-		return regexp.QuoteMeta(part)
-	})
+		expr += stars.ReplaceAllStringFunc(segment, func(part string) string {
+			switch {
+			case part == "*":
+				return "[^/]*"
+			case part[0] == '*':
+				return ".*"
+			}
+			return regexp.QuoteMeta(part)
+		})
+	}
 	if deny && strings.HasSuffix(text, "*") {
 		expr += "(/.*)?"
 	}
@@ -76,7 +84,7 @@ func TestPlainNames(t *testing.T) {
 func TestMatchAgreesWithRegularExpressions(t *testing.T) {
 	all := names("aé/.:", 4)
 	rapid.Check(t, func(t *rapid.T) {
-		text, deny := joined(6, "a", "é", "/", ".", ":", "*", "*", "**").Draw(t, "pattern"), rapid.Bool().Draw(t, "deny")
+		text, deny := joined(6, "a", "é", "/", ".", ":", "*", "*", "**", "**/").Draw(t, "pattern"), rapid.Bool().Draw(t, "deny")
 		list, want := compile(deny, text), oracle(text, deny)
 		for _, name := range all {
 			if want(name) != (list.Match(name) != nil) {
@@ -94,6 +102,13 @@ func TestLongPatternsSpanWords(t *testing.T) {
 		assert.Nil(t, list.Match(literal[:n-1]+"x"), n)
 		assert.Nil(t, list.Match(literal+"/x"), n)
 	}
+	for n := 58; n < 68; n++ {
+		long := strings.Repeat("a", n)
+		list := compile(true, "*"+long+"/**/**/b")
+		assert.NotNil(t, list.Match(long+"/b"), n)
+		assert.NotNil(t, list.Match(long+"/x/y/b"), n)
+		assert.Nil(t, list.Match(long+"/xb"), n)
+	}
 	// A backtracking matcher would not finish this.
 	assert.Nil(t, compile(false, strings.Repeat("**a", 170)+"b").Match(strings.Repeat("a", MaxNameBytes)))
 }
@@ -104,7 +119,7 @@ func (s Set) has(name string) bool { return s.Allow.Match(name) != nil && s.Deny
 // one by one, and a witness of any length is checked.
 func TestEscapeIsExact(t *testing.T) {
 	all := names("az/:.", 5)
-	texts := joined(4, "a", "/", "/", ":", ".", "*", "*", "**")
+	texts := joined(4, "a", "/", "/", ":", ".", "*", "*", "**", "**/")
 	set := rapid.Custom(func(t *rapid.T) Set {
 		return Set{compile(false, rapid.SliceOfN(texts, 1, 3).Draw(t, "allow")...), compile(true, rapid.SliceOfN(texts, 0, 2).Draw(t, "deny")...)}
 	})
@@ -140,8 +155,10 @@ func TestEscape(t *testing.T) {
 		{"only two patterns together cover it", Set{Allow: compile(false, "a/**")}, Set{Allow: compile(false, "a/*", "a/*/**")}, ""},
 		{"the child's own deny closes the gap", Set{compile(false, "a/**"), compile(true, "a/*/*")}, Set{Allow: compile(false, "a/*")}, ""},
 		{"the gap holds no plain name", Set{Allow: compile(false, "a/*/b")}, Set{compile(false, "**"), compile(true, "a/../b", "a//b")}, ""},
-		{"only a colon lets two slashes through", Set{Allow: compile(false, "**")}, Set{compile(false, "**"), compile(true, "**//**")}, "://"},
+		{"only a colon lets two slashes through", Set{Allow: compile(false, "**")}, Set{compile(false, "**"), compile(true, "*//**")}, "://"},
 		{"an escape is completed across a star", Set{Allow: compile(false, "%*f")}, Set{compile(false, "**"), compile(true, "%2f")}, ""},
+		{"a deny's ** may be no segment", Set{compile(false, "**"), compile(true, "*/**/a", "/**/a")}, Set{compile(false, "**"), compile(true, "**/a")}, "a"},
+		{"a child may lean on that", Set{compile(false, "**"), compile(true, "**/a")}, Set{compile(false, "**"), compile(true, "a")}, ""},
 		{"every usual filler is taken", Set{Allow: compile(false, "*")}, Set{Allow: compile(false, ":", every)}, "À"},
 	} {
 		got, err := new(Search).Escape(c.inner, c.outer)

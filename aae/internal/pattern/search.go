@@ -79,11 +79,12 @@ func (s *Search) Find(a, b *Pattern, except ...List) (string, error) {
 		return "", nil
 	}
 	w := walk{search: s, seen: map[place][][]int32{}, same: a == b}
-	start := node{place: place{a: w.add(a), b: w.add(b), form: empty}}
+	as, bs := w.enter(nil, w.add(a)), w.enter(nil, w.add(b))
+	var avoid []int32
 	for _, list := range except {
 		for i := range list {
 			if p := &list[i]; mayOverlap(a, p) && mayOverlap(b, p) {
-				start.avoid = append(start.avoid, w.add(p))
+				avoid = w.enter(avoid, w.add(p))
 			}
 		}
 		s.spend(len(list))
@@ -91,7 +92,14 @@ func (s *Search) Find(a, b *Pattern, except ...List) (string, error) {
 	if !s.spend(len(w.states)) {
 		return "", ErrBudget
 	}
-	return w.run(start)
+	for _, sa := range as {
+		for _, sb := range bs {
+			if !w.same || sa-as[0] == sb-bs[0] {
+				w.nodes = append(w.nodes, node{place: place{sa, sb, empty}, avoid: avoid, parent: noParent})
+			}
+		}
+	}
+	return w.run()
 }
 
 // A state is a position in a pattern: a gap, and then a literal or the end.
@@ -102,7 +110,7 @@ type state struct {
 
 const end rune = -1
 
-func (s state) stays(r rune) bool { return s.gap == Any || s.gap == Segment && r != '/' }
+func (s state) stays(r rune) bool { return s.gap >= Any || s.gap == Segment && r != '/' }
 
 // A place is one way in which the text so far begins both wanted patterns.
 type place struct {
@@ -117,6 +125,8 @@ type node struct {
 	parent int32
 	last   rune
 }
+
+const noParent = -1
 
 // A walk is a breadth-first search over the product of the patterns' automata.
 type walk struct {
@@ -136,9 +146,8 @@ func (w *walk) add(p *Pattern) int32 {
 	return first
 }
 
-func (w *walk) run(start node) (string, error) {
+func (w *walk) run() (string, error) {
 	filler := w.unusedRune()
-	w.nodes = append(w.nodes, start)
 	for i := int32(0); int(i) < len(w.nodes); i++ {
 		n := w.nodes[i]
 		a, b := w.states[n.a], w.states[n.b]
@@ -164,7 +173,7 @@ func (w *walk) run(start node) (string, error) {
 // step queues the nodes that follow node i on reading r.
 func (w *walk) step(i int32, r rune) {
 	n := w.nodes[i]
-	var bufA, bufB [2]int32
+	var bufA, bufB [3]int32
 	as, bs, form := w.advance(bufA[:0], n.a, r), w.advance(bufB[:0], n.b, r), n.form.next(r)
 	if len(as) == 0 || len(bs) == 0 || form == refused {
 		return
@@ -188,13 +197,31 @@ func (w *walk) step(i int32, r rune) {
 
 // advance appends the successors of s on r, keeping an ascending list free of repeats.
 func (w *walk) advance(to []int32, s int32, r rune) []int32 {
-	if w.states[s].stays(r) && (len(to) == 0 || to[len(to)-1] != s) {
-		to = append(to, s)
+	if w.states[s].stays(r) {
+		to = appendNew(to, s)
 	}
 	if w.states[s].literal == r {
-		to = append(to, s+1)
+		to = w.enter(to, s+1)
 	}
 	return to
+}
+
+// enter appends s and, if its gap and slash may be left out, the state after them.
+func (w *walk) enter(to []int32, s int32) []int32 {
+	to = appendNew(to, s)
+	if w.states[s].gap == Segments {
+		to = appendNew(to, s+1)
+	}
+	return to
+}
+
+// appendNew appends s unless the list has reached it. States are appended in
+// unbroken runs, so such a list holds s already.
+func appendNew(to []int32, s int32) []int32 {
+	if len(to) > 0 && to[len(to)-1] >= s {
+		return to
+	}
+	return append(to, s)
 }
 
 // visit queues n unless its place was reached with less to avoid, from where
@@ -240,7 +267,7 @@ func (w *walk) unusedRune() rune {
 
 func (w *walk) name(i int32) (string, error) {
 	var runes []rune
-	for ; i != 0; i = w.nodes[i].parent {
+	for ; w.nodes[i].parent != noParent; i = w.nodes[i].parent {
 		runes = append(runes, w.nodes[i].last)
 	}
 	slices.Reverse(runes)
