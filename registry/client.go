@@ -24,6 +24,7 @@ import (
 	"github.com/molt-go/molt/moltrust"
 	"github.com/molt-go/molt/moltrust/did"
 	"github.com/molt-go/molt/moltrust/score"
+	"github.com/molt-go/molt/registry/internal/wire"
 )
 
 const (
@@ -110,7 +111,7 @@ func newClient(config ClientConfig) (*Client, error) {
 	}
 	own := *cmp.Or(config.HTTPClient, &http.Client{Transport: newTransport()})
 	own.CheckRedirect = netguard.NoRedirects
-	authorize := sending(adminKeyHeader, config.AdminKey)
+	authorize := sending(wire.AdminKeyHeader, config.AdminKey)
 	config.AdminKey = ""
 	c := &connection{config: config, http: &own, outbound: netguard.Client(config.AllowedNetworks, 0)}
 	c.outbound.Transport = statusTransport{config.URL + "/revocation/", cmp.Or(own.Transport, http.DefaultTransport), c.outbound.Transport}
@@ -145,7 +146,7 @@ func (c *Client) WithAPIKey(key string) *Client {
 	if c.unmade() {
 		return c
 	}
-	return &Client{c.connection, sending(apiKeyHeader, cmp.Or(key, "-"))} // an empty key must not pass for none
+	return &Client{c.connection, sending(wire.APIKeyHeader, cmp.Or(key, "-"))} // an empty key must not pass for none
 }
 
 // Call makes a request to a route that has no method of its own, such as
@@ -249,7 +250,7 @@ func (c *Client) exchange(ctx context.Context, method, path string, request any)
 
 // list yields what open makes of each item of a paged list, and stops after an error.
 func list[Item, T any](ctx context.Context, c *Client, path string, open func(Item) (T, error)) iter.Seq2[T, error] {
-	return pages(func(cursor string) (p page[Item], err error) {
+	return pages(func(cursor string) (p wire.Page[Item], err error) {
 		err = c.get(ctx, path+"?cursor="+url.QueryEscape(cursor), &p)
 		return p, err
 	}, open)
@@ -257,7 +258,7 @@ func list[Item, T any](ctx context.Context, c *Client, path string, open func(It
 
 var errSkip = errors.New("leave this item out")
 
-func pages[Item, T any](load func(cursor string) (page[Item], error), open func(Item) (T, error)) iter.Seq2[T, error] {
+func pages[Item, T any](load func(cursor string) (wire.Page[Item], error), open func(Item) (T, error)) iter.Seq2[T, error] {
 	return func(yield func(T, error) bool) {
 		var none T
 		for cursor := ""; ; {

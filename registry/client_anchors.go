@@ -9,6 +9,7 @@ import (
 
 	"github.com/molt-go/molt/moltrust/anchor"
 	"github.com/molt-go/molt/moltrust/did"
+	"github.com/molt-go/molt/registry/internal/wire"
 	"github.com/molt-go/molt/registry/ledger"
 )
 
@@ -36,14 +37,14 @@ func (c *Client) VerifyAnchor(ctx context.Context, id string, reader ledger.Read
 	if reader == nil {
 		return Anchor{}, errors.New("registry: VerifyAnchor needs a ledger to read")
 	}
-	var answer anchorAnswer
+	var answer wire.AnchorAnswer
 	if err := c.get(ctx, at("/anchors/", id), &answer); err != nil {
 		return Anchor{}, err
 	}
 	if answer.Receipt == nil || answer.Proof == nil {
 		return Anchor{}, fmt.Errorf("%w: %s", ErrPending, id)
 	}
-	found, named := Anchor{answer.Event, answer.Hash, answer.Artifact, *answer.Receipt}, accepted{digestPrefix + answer.Hash.String()}
+	found, named := Anchor{answer.Event, answer.Hash, answer.Artifact, *answer.Receipt}, wire.Accepted{ID: wire.DigestPrefix + answer.Hash.String()}
 	if found.Artifact != nil {
 		var err error
 		if found.Hash, err = anchor.HashJSON(found.Artifact); err != nil {
@@ -54,7 +55,7 @@ func (c *Client) VerifyAnchor(ctx context.Context, id string, reader ledger.Read
 			return Anchor{}, err
 		}
 	}
-	if idKey(named.ID) != idKey(id) {
+	if wire.IDKey(named.ID) != wire.IDKey(id) {
 		return Anchor{}, badAnswer("it is the anchor of %.100q", named.ID)
 	}
 	sender, err := c.anchorWallet(ctx)
@@ -76,7 +77,7 @@ func (c *Client) anchorWallet(ctx context.Context) (address string, err error) {
 	if err != nil {
 		return "", err
 	}
-	i := slices.IndexFunc(operator.Services, func(s did.Service) bool { return slices.Contains(s.Types, anchorService) })
+	i := slices.IndexFunc(operator.Services, func(s did.Service) bool { return slices.Contains(s.Types, wire.AnchorService) })
 	if i < 0 {
 		return "", badAnswer("the operator's document names no wallet")
 	}

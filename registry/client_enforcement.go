@@ -11,13 +11,14 @@ import (
 	"github.com/molt-go/molt/aae"
 	"github.com/molt-go/molt/aae/jws"
 	"github.com/molt-go/molt/moltrust/did"
+	"github.com/molt-go/molt/registry/internal/wire"
 )
 
 // SubmitEnvelope passes a JWS envelope, with the ancestors of a delegated one,
 // through the acceptance gate (§17.1.1), and returns the aae_ref that it is
 // stored under. It needs the API key of the envelope's subject.
 func (c *Client) SubmitEnvelope(ctx context.Context, envelope string, ancestors ...string) (ref string, err error) {
-	var answer storedEnvelope
+	var answer wire.StoredEnvelope
 	err = c.post(ctx, "/vc/aae/submit", jws.Presentation{Envelope: envelope, Ancestors: ancestors}, &answer)
 	return answer.Ref, err
 }
@@ -33,9 +34,9 @@ func (c *Client) Evaluate(ctx context.Context, ref, agent string, action jws.Act
 	if action.Nonce == "" {
 		action.Nonce = rand.Text()
 	}
-	request := evaluation{Ref: ref}
+	request := wire.Evaluation{Ref: ref}
 	if request.Context.Action, request.Context.Agent = action, agent; action.RailVerified {
-		request.Context.ValueSource = railVerified
+		request.Context.ValueSource = wire.RailVerified
 	}
 	body, err := c.exchange(ctx, http.MethodPost, "/vc/aae/evaluate", request)
 	// In enforce mode a denial comes with 403, and has no error code.
@@ -71,7 +72,7 @@ func (c *Client) Evaluate(ctx context.Context, ref, agent string, action jws.Act
 
 // sameAmount allows for a verdict's respelling, such as 1.5 for "1.50".
 func sameAmount(a, b aae.Amount) bool {
-	if a == b || max(len(a), len(b)) > maxNameBytes || strings.ContainsAny(string(b), "eE") {
+	if a == b || max(len(a), len(b)) > wire.MaxNameBytes || strings.ContainsAny(string(b), "eE") {
 		return a == b
 	}
 	x, okX := new(big.Rat).SetString(string(a))

@@ -11,6 +11,7 @@ import (
 	"github.com/molt-go/molt/moltrust/artifact"
 	"github.com/molt-go/molt/moltrust/did"
 	"github.com/molt-go/molt/moltrust/revocation"
+	"github.com/molt-go/molt/registry/internal/wire"
 )
 
 // SubmitEndorsement posts a signed endorsement, which is its own authentication.
@@ -56,7 +57,7 @@ func (c *Client) verifier(ctx context.Context) (*artifact.Verifier, error) {
 func verifiedList[T any](ctx context.Context, c *Client, path string,
 	verify func(*artifact.Verifier, context.Context, []byte) (artifact.Verified[T], error), belongs func(T) bool,
 ) iter.Seq2[artifact.Verified[T], error] {
-	return list(ctx, c, path, func(item received) (artifact.Verified[T], error) {
+	return list(ctx, c, path, func(item wire.Received) (artifact.Verified[T], error) {
 		v, err := c.verifier(ctx)
 		if err != nil {
 			return artifact.Verified[T]{}, err
@@ -103,7 +104,7 @@ type Violation struct {
 // operator. An empty Principal is the one that the agent registered under, or
 // else the agent itself. The registry sets IssuedAt.
 func (c *Client) RecordViolation(ctx context.Context, v artifact.Violation) (Violation, error) {
-	request := violationRequest{ID: v.ID}
+	request := wire.ViolationRequest{ID: v.ID}
 	request.Subject.Agent, request.Subject.Principal = v.Agent, v.Principal
 	request.Violation.Type, request.Violation.InteractionID, request.Violation.Description = v.Type, v.InteractionID, v.Description
 	request.Adjudication.Type, request.Adjudication.Reference, request.Adjudication.ConfirmedAt = v.AdjudicatorType, v.AdjudicatorReference, v.ConfirmedAt
@@ -112,13 +113,13 @@ func (c *Client) RecordViolation(ctx context.Context, v artifact.Violation) (Vio
 	if err != nil {
 		return Violation{}, err
 	}
-	return c.openViolation(ctx, violationItem{Record: record}, func(got artifact.Violation) bool { return got.Agent == v.Agent })
+	return c.openViolation(ctx, wire.ViolationItem{Record: record}, func(got artifact.Violation) bool { return got.Agent == v.Agent })
 }
 
 // ReverseViolation records that an adjudicator has reversed a decision. It needs the operator.
 func (c *Client) ReverseViolation(ctx context.Context, id, adjudicatorReference string) (Violation, error) {
 	defer c.changed()
-	if err := c.post(ctx, at("/violation/", id)+"/reverse", reversalRequest{adjudicatorReference}, nil); err != nil {
+	if err := c.post(ctx, at("/violation/", id)+"/reverse", wire.ReversalRequest{Reference: adjudicatorReference}, nil); err != nil {
 		return Violation{}, err
 	}
 	return c.Violation(ctx, id)
@@ -126,24 +127,24 @@ func (c *Client) ReverseViolation(ctx context.Context, id, adjudicatorReference 
 
 // Violation returns a record by its id.
 func (c *Client) Violation(ctx context.Context, id string) (Violation, error) {
-	var item violationItem
+	var item wire.ViolationItem
 	if err := c.get(ctx, at("/violation/", id), &item.Record); err != nil {
 		return Violation{}, err
 	}
 	if err := c.get(ctx, at("/violation/reversal/", id), &item.Reversal); err != nil && !errors.Is(err, ErrNotFound) {
 		return Violation{}, err
 	}
-	return c.openViolation(ctx, item, func(v artifact.Violation) bool { return idKey(v.ID) == idKey(id) })
+	return c.openViolation(ctx, item, func(v artifact.Violation) bool { return wire.IDKey(v.ID) == wire.IDKey(id) })
 }
 
 // Violations yields the records that name a DID as agent or as principal, reversed ones too.
 func (c *Client) Violations(ctx context.Context, id string) iter.Seq2[Violation, error] {
-	return list(ctx, c, at("/violation/agent/", id), func(item violationItem) (Violation, error) {
+	return list(ctx, c, at("/violation/agent/", id), func(item wire.ViolationItem) (Violation, error) {
 		return c.openViolation(ctx, item, func(v artifact.Violation) bool { return v.Agent == id || v.Principal == id })
 	})
 }
 
-func (c *Client) openViolation(ctx context.Context, item violationItem, wanted func(artifact.Violation) bool) (Violation, error) {
+func (c *Client) openViolation(ctx context.Context, item wire.ViolationItem, wanted func(artifact.Violation) bool) (Violation, error) {
 	v, err := c.verifier(ctx)
 	if err != nil {
 		return Violation{}, err

@@ -16,6 +16,7 @@ import (
 	"github.com/molt-go/molt/moltrust"
 	"github.com/molt-go/molt/moltrust/did"
 	"github.com/molt-go/molt/moltrust/proof"
+	"github.com/molt-go/molt/registry/internal/wire"
 )
 
 // Resolve returns the document of a did:moltrust, from the hosted service too.
@@ -87,11 +88,11 @@ func (c *Client) getSigned(ctx context.Context, path, kind string, answer any) e
 	if err != nil {
 		return err
 	}
-	payload, err := proof.Verify(ctx, did.NewStatic(operator), operator.ID, body, proof.WithMember(signatureMember), proof.WithClock(c.config.Clock))
+	payload, err := proof.Verify(ctx, did.NewStatic(operator), operator.ID, body, proof.WithMember(wire.SignatureMember), proof.WithClock(c.config.Clock))
 	if err != nil {
 		return err
 	}
-	var head signedAnswer
+	var head wire.SignedAnswer
 	switch err := decodeAnswer(payload, &head); {
 	case err != nil:
 		return err
@@ -122,11 +123,11 @@ func (c *Client) Register(ctx context.Context, signer *did.Signer, r Registratio
 	} else if derived != signer.DID() {
 		return "", fmt.Errorf("registry: %w: this key registers as %s, not %s", moltrust.ErrMalformed, derived, signer.DID())
 	}
-	request := registration{DisplayName: r.DisplayName, Platform: r.Platform, PublicKey: base64.RawURLEncoding.EncodeToString(key), Credentials: r.Credentials}
-	if request.possession, err = c.possess(ctx, signer); err != nil {
+	request := wire.Registration{DisplayName: r.DisplayName, Platform: r.Platform, PublicKey: base64.RawURLEncoding.EncodeToString(key), Credentials: r.Credentials}
+	if request.Possession, err = c.possess(ctx, signer); err != nil {
 		return "", err
 	}
-	var answer registered
+	var answer wire.Registered
 	err = c.post(ctx, "/identity/register", request, &answer)
 	return answer.APIKey, err
 }
@@ -140,19 +141,19 @@ func (c *Client) ReplaceAPIKey(ctx context.Context, signer *did.Signer) (string,
 	if err != nil {
 		return "", err
 	}
-	var answer registered
-	err = c.post(ctx, "/identity/api-key", keyReplacement{signer.DID(), p}, &answer)
+	var answer wire.Registered
+	err = c.post(ctx, "/identity/api-key", wire.KeyReplacement{DID: signer.DID(), Possession: p}, &answer)
 	c.changed(signer.DID())
 	return answer.APIKey, err
 }
 
-func (c *Client) possess(ctx context.Context, signer *did.Signer) (possession, error) {
-	var answer challengeAnswer
+func (c *Client) possess(ctx context.Context, signer *did.Signer) (wire.Possession, error) {
+	var answer wire.ChallengeAnswer
 	if err := c.get(ctx, "/identity/register-challenge", &answer); err != nil {
-		return possession{}, err
+		return wire.Possession{}, err
 	}
-	signature, err := signer.Sign(nil, possessionMessage(c.config.URL, signer.DID(), answer.Challenge), nil)
-	return possession{answer.Challenge, base64.RawURLEncoding.EncodeToString(signature), c.config.URL}, err
+	signature, err := signer.Sign(nil, wire.PossessionMessage(c.config.URL, signer.DID(), answer.Challenge), nil)
+	return wire.Possession{Challenge: answer.Challenge, Signature: base64.RawURLEncoding.EncodeToString(signature), Audience: c.config.URL}, err
 }
 
 // Agent returns what the registry records about an agent. It is not signed.
@@ -174,7 +175,7 @@ func (c *Client) RotateKey(ctx context.Context, current *did.Signer, next crypto
 	}
 	defer c.changed(current.DID())
 	var document did.Document
-	if err := c.post(ctx, "/identity/rotate-key", rotation{current.DID(), base64.RawURLEncoding.EncodeToString(key), signature}, &document); err != nil {
+	if err := c.post(ctx, "/identity/rotate-key", wire.Rotation{DID: current.DID(), NewPublicKey: base64.RawURLEncoding.EncodeToString(key), Signature: signature}, &document); err != nil {
 		return nil, err
 	}
 	i := slices.IndexFunc(document.Keys, func(k did.Key) bool { return k.Public.Equal(key) })
@@ -189,5 +190,27 @@ func (c *Client) RotateKey(ctx context.Context, current *did.Signer, next crypto
 func (c *Client) Deactivate(ctx context.Context, id, reason string) error {
 	defer c.changed(id)
 	defer c.changed() // it may have endorsed anyone
-	return c.post(ctx, "/identity/revoke", deactivation{DID: id, Reason: reason}, nil)
+	return c.post(ctx, "/identity/revoke", wire.Deactivation{DID: id, Reason: reason}, nil)
+}
+
+// An Agent is what a registry publishes about an agent beside its DID document.
+type Agent struct {
+	DID         string `json:"did"`
+	DisplayName string `json:"display_name"`
+	Platform    string `json:"platform"`
+	// KeyProven means that the holder of the API key has shown that it holds
+	// the private key too. Without that, anyone may have registered the key.
+	KeyProven bool `json:"key_proven"`
+	// Parent authorized a sub-agent, and Principal is the root of that chain.
+	Parent    string `json:"parent,omitempty"`
+	Principal string `json:"principal,omitempty"`
+	// PrincipalFlagged means that the agent was registered while its principal
+	// or parent had a violation that was not reversed (§12.5).
+	PrincipalFlagged bool      `json:"principal_flagged"`
+	RegisteredAt     time.Time `json:"registered_at"`
+	// DeactivatedAt is zero while the agent is active.
+	DeactivatedAt time.Time `json:"deactivated_at,omitzero"`
+	Reason        string    `json:"deactivation_reason,omitempty"`
+	// Stake is nil if there is none, and in lists.
+	Stake *Stake `json:"stake,omitempty"`
 }

@@ -9,6 +9,7 @@ import (
 	"iter"
 	"net/url"
 	"sync"
+	"time"
 
 	"github.com/molt-go/molt/internal/strictjson"
 	"github.com/molt-go/molt/moltrust"
@@ -16,6 +17,7 @@ import (
 	"github.com/molt-go/molt/moltrust/did"
 	"github.com/molt-go/molt/moltrust/proof"
 	"github.com/molt-go/molt/moltrust/revocation"
+	"github.com/molt-go/molt/registry/internal/wire"
 )
 
 // A statusSource is made on first use, since it has to know the operator's DID.
@@ -77,28 +79,28 @@ func (c *Client) resolveSigner(ctx context.Context, id string) (*did.Document, e
 // twice is no error. An empty reason is revocation.IssuerRevocation.
 func (c *Client) Revoke(ctx context.Context, signer *did.Signer, credential []byte, reason revocation.Reason) error {
 	if credential = bytes.TrimSpace(credential); !bytes.HasPrefix(credential, []byte("{")) {
-		credential = quoted(string(credential))
+		credential = wire.Quoted(string(credential))
 	}
-	id, issuer, err := identify(credential)
+	id, issuer, err := wire.Identify(credential)
 	if err != nil {
-		return err
+		return malformed("%v", err)
 	}
 	// The registry needs to see only whose it is, and its terms are private.
-	heading := fmt.Appendf(nil, `{"id":%s,"issuer":%s}`, quoted(id), quoted(issuer))
-	return c.revoke(ctx, signer, revocationRequest{ID: id, Reason: reason, Credential: heading})
+	heading := fmt.Appendf(nil, `{"id":%s,"issuer":%s}`, wire.Quoted(id), wire.Quoted(issuer))
+	return c.revoke(ctx, signer, wire.RevocationRequest{ID: id, Reason: reason, Credential: heading})
 }
 
 // RevokeID is [Client.Revoke] for a credential that the registry knows by its
 // id: one from [Client.Reserve], or an endorsement that was submitted.
 func (c *Client) RevokeID(ctx context.Context, signer *did.Signer, id string, reason revocation.Reason) error {
-	return c.revoke(ctx, signer, revocationRequest{ID: id, Reason: reason})
+	return c.revoke(ctx, signer, wire.RevocationRequest{ID: id, Reason: reason})
 }
 
-func (c *Client) revoke(ctx context.Context, signer *did.Signer, request revocationRequest) error {
+func (c *Client) revoke(ctx context.Context, signer *did.Signer, request wire.RevocationRequest) error {
 	if c.unmade() {
 		return errNotMade
 	}
-	request.Type, request.Issuer = revocationRequestType, signer.DID()
+	request.Type, request.Issuer = wire.RevocationRequestType, signer.DID()
 	data, err := strictjson.Marshal(request)
 	if err != nil {
 		return fmt.Errorf("registry: %w", err)
@@ -118,8 +120,8 @@ func (c *Client) revoke(ctx context.Context, signer *did.Signer, request revocat
 // Reserving is optional for verifiers that use this client. For any other it
 // makes the plain /revocation/{id} exact, and lets them use the status list.
 func (c *Client) Reserve(ctx context.Context, kind artifact.Kind) (id string, status revocation.Location, err error) {
-	var answer reservation
-	if err := c.post(ctx, "/revocations/reserve", reservationRequest{Type: string(kind)}, &answer); err != nil {
+	var answer wire.Reservation
+	if err := c.post(ctx, "/revocations/reserve", wire.ReservationRequest{Type: string(kind)}, &answer); err != nil {
 		return "", status, err
 	}
 	return answer.ID, revocation.Location{Endpoint: answer.Endpoint, List: answer.List, Index: answer.Index}, nil
@@ -127,12 +129,21 @@ func (c *Client) Reserve(ctx context.Context, kind artifact.Kind) (id string, st
 
 // Revocations yields the registry's signed revocation list (§5.3), oldest first.
 func (c *Client) Revocations(ctx context.Context) iter.Seq2[Revocation, error] {
-	return pages(func(cursor string) (page[Revocation], error) {
-		var answer revocationList
-		err := c.getSigned(ctx, "/revocations?cursor="+url.QueryEscape(cursor), revocationListType, &answer)
+	return pages(func(cursor string) (wire.Page[wire.Revocation], error) {
+		var answer wire.RevocationList
+		err := c.getSigned(ctx, "/revocations?cursor="+url.QueryEscape(cursor), wire.RevocationListType, &answer)
 		if err == nil && answer.Cursor != cursor {
 			err = badAnswer("it is another page of the revocation list")
 		}
-		return answer.page, err
-	}, func(r Revocation) (Revocation, error) { return r, nil })
+		return answer.Page, err
+	}, func(r wire.Revocation) (Revocation, error) { return Revocation(r), nil })
+}
+
+// A Revocation is an entry of the registry's signed revocation list (§5.3).
+type Revocation struct {
+	// CredentialID is in lower case and without "urn:uuid:", if it is a UUID.
+	CredentialID string            `json:"credentialId"`
+	Issuer       string            `json:"issuer"`
+	Reason       revocation.Reason `json:"reason"`
+	RevokedAt    time.Time         `json:"revokedAt"`
 }

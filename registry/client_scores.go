@@ -9,6 +9,7 @@ import (
 	"github.com/molt-go/molt/moltrust"
 	"github.com/molt-go/molt/moltrust/did"
 	"github.com/molt-go/molt/moltrust/score"
+	"github.com/molt-go/molt/registry/internal/wire"
 )
 
 // Score returns an agent's verified score. It is nil if the score is withheld,
@@ -63,5 +64,5 @@ func (c *Client) verifyScore(ctx context.Context, id string, body []byte) (score
 // over the 90 days from its registration (§4.4). It needs the operator.
 func (c *Client) SetBootstrapWeight(ctx context.Context, id string, weight float64) error {
 	defer c.changed(id)
-	return c.post(ctx, "/swarm/seed", seed{DID: id, Weight: &weight}, nil)
+	return c.post(ctx, "/swarm/seed", wire.Seed{DID: id, Weight: &weight}, nil)
 }

@@ -8,8 +8,27 @@ import (
 	"strconv"
 	"time"
 
+	"github.com/molt-go/molt/registry/internal/wire"
 	"github.com/molt-go/molt/registry/wallet"
 )
+
+// A Bridge links a DID of another ecosystem to an agent (§2.13).
+type Bridge struct {
+	ExternalDID string `json:"external_did"`
+	DID         string `json:"moltrust_did"`
+	// Basis says what speaks for the external DID's consent:
+	//
+	//   - "claimed": nothing. The agent says so, and a wallet's signature does not change that.
+	//   - "proven": its document lists the agent in alsoKnownAs, it is the did:key
+	//     of the agent's proven key, or the did:pkh of the wallet that signed.
+	//   - "operator": the registry's operator vouches for it.
+	Basis string `json:"basis"`
+	// Chain and Address name the wallet that signed the link, if one did.
+	Chain    wallet.Chain `json:"chain,omitempty"`
+	Address  string       `json:"wallet_address,omitempty"`
+	Label    string       `json:"label,omitempty"`
+	Platform string       `json:"platform,omitempty"`
+}
 
 // A WalletSigner is a wallet whose key lives elsewhere.
 type WalletSigner struct {
@@ -22,7 +41,7 @@ type WalletSigner struct {
 
 func (w WalletSigner) sign(ctx context.Context, message string) (string, error) {
 	if w.Sign == nil {
-		return "", malformed.errorf("WalletSigner.Sign is required")
+		return "", malformed("WalletSigner.Sign is required")
 	}
 	return w.Sign(ctx, message)
 }
@@ -30,7 +49,7 @@ func (w WalletSigner) sign(ctx context.Context, message string) (string, error) 
 // BindWallet binds a wallet to an agent (§2.12), in place of any other on that
 // chain. Like the three methods after it, it needs the agent's API key.
 func (c *Client) BindWallet(ctx context.Context, id string, w WalletSigner) error {
-	var nonce walletNonce
+	var nonce wire.WalletNonce
 	if err := c.get(ctx, "/identity/nonce?"+url.Values{"did": {id}, "chain": {string(w.Chain)}}.Encode(), &nonce); err != nil {
 		return err
 	}
@@ -39,13 +58,13 @@ func (c *Client) BindWallet(ctx context.Context, id string, w WalletSigner) erro
 	if err != nil {
 		return err
 	}
-	return c.link(ctx, id, "/identity/bind", binding{id, w.Address, signature, w.Chain})
+	return c.link(ctx, id, "/identity/bind", wire.Binding{DID: id, Address: w.Address, Signature: signature, Chain: w.Chain})
 }
 
 // UnbindWallet removes an agent's wallet on a chain, with the bridges that it
 // signed and the scores imported over them.
 func (c *Client) UnbindWallet(ctx context.Context, id string, chain wallet.Chain) error {
-	return c.link(ctx, id, "/identity/unbind", binding{DID: id, Chain: chain})
+	return c.link(ctx, id, "/identity/unbind", wire.Binding{DID: id, Chain: chain})
 }
 
 // AddBridge links an external DID to an agent, signed by its bound wallet (§2.13).
@@ -54,7 +73,7 @@ func (c *Client) AddBridge(ctx context.Context, id, externalDID string, w Wallet
 	if err != nil {
 		return err
 	}
-	return c.link(ctx, id, "/identity/bridge", bridgeRequest{ExternalDID: externalDID, DID: id, Proof: signature, Chain: w.Chain, Address: w.Address})
+	return c.link(ctx, id, "/identity/bridge", wire.BridgeRequest{ExternalDID: externalDID, DID: id, Proof: signature, Chain: w.Chain, Address: w.Address})
 }
 
 // ImportScore imports a score from 0 to 1 over a bridge (§2.14). Nobody checks
@@ -65,7 +84,7 @@ func (c *Client) ImportScore(ctx context.Context, id, externalDID, system string
 	if err != nil {
 		return err
 	}
-	return c.link(ctx, id, "/identity/import-score", importRequest{id, externalDID, json.RawMessage(number), system, signature})
+	return c.link(ctx, id, "/identity/import-score", wire.ImportRequest{DID: id, ExternalDID: externalDID, Score: json.RawMessage(number), System: system, Proof: signature})
 }
 
 func (c *Client) link(ctx context.Context, id, path string, request any) error {
@@ -79,7 +98,7 @@ func (c *Client) Bridge(ctx context.Context, externalDID string) (bridge Bridge,
 	if err == nil && bridge.ExternalDID != externalDID {
 		return Bridge{}, badAnswer("it is the bridge of another DID")
 	}
-	bridge.Basis = cmp.Or(bridge.Basis, basisClaimed)
+	bridge.Basis = cmp.Or(bridge.Basis, wire.BasisClaimed)
 	return bridge, err
 }
 
@@ -99,7 +118,7 @@ func (c *Client) Wallet(ctx context.Context, address string) (Wallet, error) {
 	if c.unmade() {
 		return Wallet{}, errNotMade
 	}
-	address, err := parseAnyAddress(address)
+	address, err := wire.ParseAnyAddress(address)
 	if err != nil {
 		return Wallet{}, err
 	}
@@ -112,12 +131,12 @@ func (c *Client) Wallet(ctx context.Context, address string) (Wallet, error) {
 		if c.config.Hosted {
 			err = c.get(ctx, at("/wallet/", address), &answer)
 		} else {
-			err = c.getSigned(ctx, at("/wallet/", address), walletAnswerType, &answer)
+			err = c.getSigned(ctx, at("/wallet/", address), wire.WalletAnswerType, &answer)
 		}
 		if err != nil {
 			return w, time.Time{}, err
 		}
-		if named, _ := parseAnyAddress(answer.Wallet); named != address || answer.ShadowScore > maxShadowScore {
+		if named, _ := wire.ParseAnyAddress(answer.Wallet); named != address || answer.ShadowScore > maxShadowScore {
 			return w, time.Time{}, badAnswer("it is not about %s, or its shadow score is over %d", address, maxShadowScore)
 		}
 		return Wallet{address, answer.DID, answer.ShadowScore}, time.Time{}, nil

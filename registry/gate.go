@@ -7,6 +7,8 @@ import (
 	"log/slog"
 	"net/http"
 	"time"
+
+	"github.com/molt-go/molt/registry/internal/api"
 )
 
 // GateConfig sets up [RequireScore]. It needs at least one of ProvenDID, X402 and MPP.
@@ -118,7 +120,7 @@ func (g gate) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 	if refused != nil {
 		refused.Required = g.MinScore
-		_ = writeJSON(w, http.StatusForbidden, refused)
+		_ = api.WriteJSON(w, http.StatusForbidden, refused)
 		return
 	}
 	g.next.ServeHTTP(w, r.WithContext(context.WithValue(r.Context(), callerKey{}, callers[0])))

@@ -12,6 +12,7 @@ import (
 	"github.com/molt-go/molt/moltrust"
 	"github.com/molt-go/molt/moltrust/did"
 	"github.com/molt-go/molt/moltrust/score"
+	"github.com/molt-go/molt/registry/internal/wire"
 )
 
 // hostedKey returns the key that signs the hosted service's scores. It is in no
@@ -76,7 +77,7 @@ func (c *Client) verifyHostedScore(ctx context.Context, id string, body []byte) 
 	if err != nil {
 		return score.Response{}, err
 	}
-	signed, err := json.Marshal(object{
+	signed, err := json.Marshal(map[string]any{
 		"did": answer.DID, "trust_score": answer.Score, "computed_at": answer.ComputedAt, "valid_until": answer.ValidUntil,
 		"policy_version": answer.Context.Policy,
 	})
@@ -108,7 +109,7 @@ func (c *Client) verifyHostedScore(ctx context.Context, id string, body []byte) 
 		return score.Response{}, badAnswer("it is no score from 0 to 100 of %s", id)
 	case !now.Before(r.CacheValidUntil):
 		return score.Response{}, fmt.Errorf("registry: %w: the score was valid until %s", moltrust.ErrExpired, r.CacheValidUntil.Format(time.RFC3339))
-	case r.ComputedAt.After(now.Add(clockSkew)):
+	case r.ComputedAt.After(now.Add(wire.ClockSkew)):
 		return score.Response{}, fmt.Errorf("registry: %w: the score is dated %s", moltrust.ErrNotYetValid, r.ComputedAt.Format(time.RFC3339))
 	}
 	return r, nil

@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"github.com/molt-go/molt/internal/strictjson"
+	"github.com/molt-go/molt/registry/internal/wire"
 )
 
 const (
@@ -85,7 +86,7 @@ func payersIn(credential string) (addresses []string, err error) {
 		if text == "" {
 			continue
 		}
-		address, err := parseAnyAddress(text)
+		address, err := wire.ParseAnyAddress(text)
 		if err != nil {
 			return nil, fmt.Errorf("the payment's wallet: %w", err)
 		}

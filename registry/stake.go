@@ -1,10 +1,8 @@
 package registry
 
 import (
-	"cmp"
 	"context"
 	"errors"
-	"fmt"
 
 	"github.com/molt-go/molt/registry/internal/store"
 )
@@ -22,12 +20,6 @@ type Stake struct {
 	Settled bool `json:"settled"`
 }
 
-const (
-	stakeHeld      = "held"
-	stakeReturned  = "returned"
-	stakeForfeited = "forfeited"
-)
-
 // A StakeKeeper holds the money behind stakes: a contract, an escrow or a ledger
 // of the host's. The registry only records what is due. It calls Return or
 // Forfeit until one call succeeds, and replicas may each call it, so a repeat
@@ -42,65 +34,21 @@ type StakeKeeper interface {
 	Forfeit(ctx context.Context, stake Stake) error
 }
 
-func (r *Registry) addStake(c *call) (any, error) {
-	var request struct {
-		DID       string `json:"did"`
-		Reference string `json:"reference"`
-	}
-	if err := c.decode(&request); err != nil {
-		return nil, err
-	}
-	if err := cmp.Or(checkDID("did", request.DID), requireText("reference", request.Reference, maxIDBytes), c.actsFor(request.DID)); err != nil {
-		return nil, err
-	}
-	if r.config.Stakes == nil {
-		return nil, forbidden.errorf("this registry takes no stakes")
-	}
-	amount, err := r.config.Stakes.Held(c.ctx, request.DID, request.Reference)
+// A keeper lets the handlers call a [StakeKeeper].
+type keeper struct{ host StakeKeeper }
+
+func (k keeper) Held(ctx context.Context, did, reference string) (string, error) {
+	amount, err := k.host.Held(ctx, did, reference)
 	if errors.Is(err, ErrNotFound) {
-		return nil, notFound.errorf("no deposit for %s has that reference", request.DID)
-	} else if err = cmp.Or(err, requireText("the keeper's amount", amount, maxNameBytes)); err != nil {
-		return nil, ownFault{err}
+		return "", store.ErrNotFound
 	}
-	stake := Stake{DID: request.DID, Reference: request.Reference, Amount: amount, State: stakeHeld, Settled: true}
-	return stake, r.write(c.ctx, func(w *store.Writer) error {
-		if _, err := activeAgent(c.ctx, w.Reader, stake.DID); err != nil {
-			return err
-		}
-		return about(w.AddStake(c.ctx, store.Stake(stake)), "this deposit, or of another stake of %s", stake.DID)
-	})
+	return amount, err
 }
 
-// returnStake makes a held stake due if its agent is deactivated and has no
-// violation left, as agent or as principal.
-func returnStake(ctx context.Context, w *store.Writer, id string) error {
-	agent, err := w.Agent(ctx, id)
-	if known, err := exists(err); !known || agent.Active() {
-		return err
-	}
-	if n, err := w.Unresolved(ctx, id); err != nil || n > 0 {
-		return err
-	}
-	return w.MoveStake(ctx, id, stakeHeld, stakeReturned)
+func (k keeper) Return(ctx context.Context, stake store.Stake) error {
+	return k.host.Return(ctx, Stake(stake))
 }
 
-func (r *Registry) settleStakes(ctx context.Context) error {
-	if r.config.Stakes == nil {
-		return nil
-	}
-	due, failures := r.store.UnsettledStakes(ctx)
-	for _, stake := range due {
-		settle := r.config.Stakes.Return
-		if stake.State == stakeForfeited {
-			settle = r.config.Stakes.Forfeit
-		}
-		err := settle(ctx, Stake(stake))
-		if err == nil {
-			err = r.write(ctx, func(w *store.Writer) error { return w.SettleStake(ctx, stake.DID) })
-		}
-		if err != nil {
-			failures = errors.Join(failures, fmt.Errorf("%s: %w", stake.DID, err))
-		}
-	}
-	return failures
+func (k keeper) Forfeit(ctx context.Context, stake store.Stake) error {
+	return k.host.Forfeit(ctx, Stake(stake))
 }

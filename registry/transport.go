@@ -2,30 +2,27 @@ package registry
 
 import (
 	"bytes"
-	"context"
 	"io"
 	"net/http"
 	"net/url"
 	"strings"
+
+	"github.com/molt-go/molt/registry/internal/api"
 )
 
 // inProcess is the transport of [Registry.Client].
 type inProcess struct{ registry *Registry }
 
-type inProcessKey struct{}
-
-func isInProcess(ctx context.Context) bool { return ctx.Value(inProcessKey{}) != nil }
-
 func (t inProcess) RoundTrip(request *http.Request) (*http.Response, error) {
 	if request.Body != nil {
 		defer request.Body.Close()
 	}
-	base, err := url.Parse(t.registry.config.URL)
+	base, err := url.Parse(t.registry.client.config.URL)
 	if err != nil {
 		return nil, err
 	}
 	w := &recorder{header: http.Header{}}
-	ctx := context.WithValue(request.Context(), inProcessKey{}, true)
+	ctx := api.InProcess(request.Context())
 	http.StripPrefix(base.Path, t.registry).ServeHTTP(w, request.WithContext(ctx))
 	if err := ctx.Err(); err != nil {
 		return nil, err
@@ -39,7 +36,8 @@ type recorder struct {
 	status int
 }
 
-func (w *recorder) Header() http.Header    { return w.header }
+func (w *recorder) Header() http.Header { return w.header }
+
 func (w *recorder) WriteHeader(status int) { w.status = status }
 
 // A statusTransport fetches the URLs that credentials name. The registry's own

@@ -1,6 +1,11 @@
 package store
 
-import "context"
+import (
+	"context"
+	"time"
+
+	"github.com/molt-go/molt/internal/sqldb"
+)
 
 // MaxChanges is the most that [Reader.Changes] returns. More than this many are
 // always kept, so a shorter list is complete.
@@ -33,4 +38,31 @@ func (w *Writer) touch(ctx context.Context, dids ...string) error {
 		}
 	}
 	return nil
+}
+
+const (
+	sharedLease = 10 * time.Millisecond
+	localLease  = 100 * time.Millisecond
+)
+
+// Lease is how long a cache may be believed after it last read the changes,
+// while [Store.Writes] stays the same. On a database that replicas share, a write
+// waits as long before it is acknowledged. So every replica's next answer shows
+// it, and no clocks need to agree.
+func (s *Store) Lease() time.Duration {
+	if s.db.Dialect == sqldb.Postgres {
+		return sharedLease
+	}
+	return localLease
+}
+
+// Writes counts this process's writes that made a change.
+func (s *Store) Writes() int64 { return s.writes.Load() }
+
+// announce returns once no replica can answer from before a write that has committed.
+func (s *Store) announce() {
+	s.writes.Add(1)
+	if s.db.Dialect == sqldb.Postgres {
+		time.Sleep(sharedLease)
+	}
 }

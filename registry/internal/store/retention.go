@@ -38,8 +38,9 @@ func (s *Store) Purge(ctx context.Context, now, cutoff time.Time) error {
 			} else if !due {
 				break
 			}
-			if _, err := s.Write(ctx, func(w *Writer) error {
+			if err := s.Write(ctx, func(w *Writer) error {
 				for _, column := range p.scored {
+					w.touched = true
 					if err := w.exec(ctx, "INSERT INTO registry_changes (did) SELECT DISTINCT "+column+doomed, args...); err != nil {
 						return err
 					}

@@ -9,6 +9,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"sync/atomic"
 	"time"
 
 	"github.com/molt-go/molt/internal/sqldb"
@@ -24,7 +25,8 @@ var (
 // A Store is the registry's database.
 type Store struct {
 	Reader
-	db *sqldb.DB
+	db     *sqldb.DB
+	writes atomic.Int64 // by this process, of those that touched a score
 }
 
 // A Reader has the queries that work both inside and outside a transaction.
@@ -46,28 +48,28 @@ func Open(ctx context.Context, pool *sql.DB) (*Store, error) {
 	if err := db.Migrate(ctx, "registry", schemaV1); err != nil {
 		return nil, err
 	}
-	return &Store{Reader{db}, db}, nil
+	return &Store{Reader: Reader{db}, db: db}, nil
 }
 
-// Shared reports whether the database is one that replicas share.
-func (s *Store) Shared() bool { return s.db.Dialect == sqldb.Postgres }
-
-// Write runs f in a durable transaction, and reports whether it touched a score.
+// Write runs f in a transaction. It returns once the changes are durable, and
+// show in every replica's scores.
 //
 // Writes take turns, across replicas too. So whatever f reads stays true until
 // it commits, and sequence numbers become visible in order, which is what lets
 // pages and [Reader.Changes] miss nothing.
-func (s *Store) Write(ctx context.Context, f func(*Writer) error) (touched bool, err error) {
-	err = s.db.Tx(ctx, func(tx *sqldb.Tx) error {
+func (s *Store) Write(ctx context.Context, f func(*Writer) error) error {
+	var w *Writer
+	err := s.db.Tx(ctx, func(tx *sqldb.Tx) error {
 		if err := tx.Lock(ctx, "registry"); err != nil {
 			return err
 		}
-		w := &Writer{Reader: Reader{tx}, tx: tx}
-		err := f(w)
-		touched = w.touched
-		return err
+		w = &Writer{Reader: Reader{tx}, tx: tx}
+		return f(w)
 	})
-	return touched, err
+	if err == nil && w.touched {
+		s.announce()
+	}
+	return err
 }
 
 // Time is a time as the tables keep it.

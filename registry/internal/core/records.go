@@ -1,0 +1,29 @@
+package core
+
+import (
+	"context"
+	"encoding/json"
+
+	"github.com/molt-go/molt/registry/internal/api"
+	"github.com/molt-go/molt/registry/internal/store"
+	"github.com/molt-go/molt/registry/internal/wire"
+)
+
+// ReceivedItem makes a record an item of a page.
+func ReceivedItem(r store.Record) (int64, wire.Received) {
+	return r.Seq, wire.Received{ID: r.ID, ReceivedAt: r.ReceivedAt.Time, Record: r.Body}
+}
+
+// ListRecords answers with a page of the records about a subject.
+func (r *Registry) ListRecords(c *api.Call, kind store.Kind, subject string) (any, error) {
+	return api.Paged(c, func(p store.Page) ([]store.Record, error) { return r.Store.Records(c.Ctx, kind, subject, p) }, ReceivedItem)
+}
+
+// AddRecord stores v as JSON.
+func AddRecord(ctx context.Context, w *store.Writer, kind store.Kind, id, subject string, now store.Time, v any) error {
+	body, err := json.Marshal(v)
+	if err != nil {
+		return err
+	}
+	return w.AddRecord(ctx, kind, store.Record{ID: id, Subject: subject, ReceivedAt: now, Body: body})
+}

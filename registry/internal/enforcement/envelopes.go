@@ -1,0 +1,126 @@
+// Package enforcement accepts envelopes, signs verdicts on them, checks
+// sequences of actions and takes Falco reports.
+package enforcement
+
+import (
+	"encoding/json"
+	"errors"
+
+	"github.com/molt-go/molt/aae/jws"
+	"github.com/molt-go/molt/aae/sas"
+	"github.com/molt-go/molt/registry/internal/api"
+	"github.com/molt-go/molt/registry/internal/core"
+	"github.com/molt-go/molt/registry/internal/store"
+	"github.com/molt-go/molt/registry/internal/wire"
+)
+
+// Handlers serve the routes for enforcement.
+type Handlers struct {
+	*core.Registry
+	envelopes *jws.Verifier
+	sessions  *sas.Monitor
+}
+
+// New makes the verifier of envelopes and the monitor of sessions.
+func New(r *core.Registry) (*Handlers, error) {
+	envelopes, err := jws.NewVerifier(jws.Config{
+		Resolver: r.Standing, Revocation: r.Standing, AnyPrincipal: true, State: r.Config.State,
+		Audience: r.Operator.ID, ChallengeKey: r.ChallengeKey, HTTPClient: r.Config.Outbound, Clock: r.Config.Clock,
+	})
+	if err != nil {
+		return nil, err
+	}
+	sessions, err := sas.New(sas.Config{Block: r.Config.Enforce, Clock: r.Config.Clock})
+	if err != nil {
+		return nil, err
+	}
+	return &Handlers{Registry: r, envelopes: envelopes, sessions: sessions}, nil
+}
+
+type envelopeChallengeRequest struct {
+	EnvelopeID string `json:"aae_id"`
+}
+
+// EnvelopeChallenge serves POST /vc/aae/challenge.
+func (h *Handlers) EnvelopeChallenge(c *api.Call) (any, error) {
+	var request envelopeChallengeRequest
+	if err := c.Decode(&request); err != nil {
+		return nil, err
+	}
+	return h.envelopes.Challenge(request.EnvelopeID)
+}
+
+// present lets an API key stand in for the answer to a challenge, if its holder
+// has proven the DID's private key.
+func present(c *api.Call, p *jws.Presentation) error {
+	switch {
+	case p.Response != "":
+	case c.Proven:
+		p.Presenter = c.Agent
+	default:
+		return api.Unauthenticated.Errorf("send subject_challenge_jws, or an %s that was issued with proof of possession", wire.APIKeyHeader)
+	}
+	return nil
+}
+
+// envelopeError words a refusal of the jws package. Its cause stays out of the
+// answer, since it may tell of the registry's own network.
+func envelopeError(err error) error {
+	var rejection *jws.Rejection
+	switch {
+	case api.IsFault(err):
+		return err
+	case errors.As(err, &rejection):
+		return api.Rejected.Errorf("step %d: %s", rejection.Step, rejection.Reason)
+	case errors.Is(err, jws.ErrReplayed):
+		return api.Duplicate.Errorf("the action's nonce has been used")
+	}
+	return err
+}
+
+// SubmitEnvelope is the acceptance gate of §17.1.1.
+func (h *Handlers) SubmitEnvelope(c *api.Call) (any, error) {
+	var p jws.Presentation
+	if err := c.Decode(&p); err != nil {
+		return nil, err
+	}
+	if p.Envelope == "" {
+		return nil, api.Malformed.Errorf("aae_jws is missing")
+	}
+	if err := present(c, &p); err != nil {
+		return nil, err
+	}
+	grant, err := h.envelopes.Accept(c.Ctx, p)
+	if err != nil {
+		return nil, envelopeError(err)
+	}
+	if len(p.Ancestors) != len(grant.Ancestors) {
+		return nil, api.Malformed.Errorf("ancestor_jws holds an envelope that is not an ancestor")
+	}
+	e := grant.Envelope
+	stored := wire.StoredEnvelope{Ref: grant.Ref, ID: e.ID, Issuer: e.Issuer, Subject: e.Subject, Principal: grant.Principal, Envelope: p.Envelope, Ancestors: p.Ancestors}
+	return stored, h.Store.Write(c.Ctx, func(w *store.Writer) error {
+		return api.About(core.AddRecord(c.Ctx, w, store.Envelopes, grant.Ref, e.Subject, c.Now, stored), "envelope %s", grant.Ref)
+	})
+}
+
+func (h *Handlers) findEnvelope(c *api.Call, ref string) (e wire.StoredEnvelope, err error) {
+	if err := api.RequireText("aae_ref", ref, wire.MaxNameBytes); err != nil {
+		return e, err
+	}
+	record, err := h.Store.Record(c.Ctx, store.Envelopes, ref)
+	if err != nil {
+		return e, api.About(err, "envelope %s", ref)
+	}
+	err = json.Unmarshal(record.Body, &e)
+	return e, err
+}
+
+// Envelope serves GET /vc/aae/envelope/{ref}.
+func (h *Handlers) Envelope(c *api.Call) (any, error) {
+	e, err := h.findEnvelope(c, c.Path("ref"))
+	if err != nil {
+		return nil, err
+	}
+	return e, c.ActsFor(e.Subject, e.Issuer, e.Principal)
+}

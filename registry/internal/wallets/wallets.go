@@ -1,0 +1,184 @@
+// Package wallets binds wallets, bridges and imported scores to agents.
+package wallets
+
+import (
+	"cmp"
+	"encoding/json"
+	"slices"
+
+	"github.com/molt-go/molt/moltrust/did"
+	"github.com/molt-go/molt/registry/internal/api"
+	"github.com/molt-go/molt/registry/internal/core"
+	"github.com/molt-go/molt/registry/internal/scores"
+	"github.com/molt-go/molt/registry/internal/standing"
+	"github.com/molt-go/molt/registry/internal/store"
+	"github.com/molt-go/molt/registry/internal/wire"
+	"github.com/molt-go/molt/registry/wallet"
+)
+
+// Handlers serve the routes for wallets, bridges and imports.
+type Handlers struct {
+	*core.Registry
+	Scores *scores.Handlers
+}
+
+func walletScope(id string, chain wallet.Chain) string { return string(chain) + " " + id }
+
+// Nonce needs no key, and the request to bind does not repeat its nonce.
+// So a nonce is never displaced, and is handed out again for half of its life:
+// a stranger can neither spoil one nor pile them up.
+func (h *Handlers) Nonce(c *api.Call) (any, error) {
+	id := c.Query.Get("did")
+	chain, err := wallet.ParseChain(c.Query.Get("chain"))
+	if err != nil {
+		return nil, err
+	}
+	var nonce store.Nonce
+	err = h.Store.Write(c.Ctx, func(w *store.Writer) error {
+		if _, err := standing.ActiveAgent(c.Ctx, w.Reader, id); err != nil {
+			return err
+		}
+		young, err := w.Nonces(c.Ctx, walletScope(id, chain), store.Time{Time: c.Now.Add(core.NonceLife / 2)})
+		if err != nil {
+			return err
+		} else if len(young) > 0 {
+			nonce = young[0]
+			return nil
+		}
+		nonce = core.NewNonce(c)
+		return w.AddNonce(c.Ctx, walletScope(id, chain), nonce)
+	})
+	scheme := "personal_sign, EIP-191"
+	if chain == wallet.Solana {
+		scheme = "ed25519"
+	}
+	return wire.WalletNonce{
+		Nonce: nonce.Value, Chain: chain, Message: wallet.BindingMessage(id, nonce.Value),
+		Instructions: "Sign this message with your " + string(chain) + " wallet (" + scheme + ")", ExpiresIn: int(nonce.ExpiresAt.Sub(c.Now.Time).Seconds()),
+	}, err
+}
+
+func readBinding(c *api.Call) (b wire.Binding, err error) {
+	if err := c.Decode(&b); err != nil {
+		return b, err
+	}
+	b.Chain, err = wallet.ParseChain(string(b.Chain))
+	return b, cmp.Or(err, api.CheckDID("did", b.DID), c.ActsFor(b.DID))
+}
+
+// Bind serves POST /identity/bind.
+func (h *Handlers) Bind(c *api.Call) (any, error) {
+	b, err := readBinding(c)
+	if err != nil {
+		return nil, err
+	}
+	if b.Address, err = wallet.ParseAddress(b.Chain, b.Address); err != nil {
+		return nil, err
+	}
+	nonce, err := h.signedNonce(c, b)
+	if err != nil {
+		return nil, err
+	}
+	answer := map[string]any{"success": true, "did": b.DID, "wallet": b.Address, "chain": b.Chain, "payment_ready": true}
+	return answer, h.Store.Write(c.Ctx, func(w *store.Writer) error {
+		if err := core.SpendNonce(c, w, walletScope(b.DID, b.Chain), nonce); err != nil {
+			return err
+		}
+		other, err := w.WalletAt(c.Ctx, b.Address)
+		if taken, err := api.Exists(err); err != nil {
+			return err
+		} else if taken && other.DID != b.DID {
+			return api.Conflict.Errorf("%s is bound to %s, which has to unbind it first", b.Address, other.DID)
+		}
+		return setWallet(c, w, store.Wallet{DID: b.DID, Chain: string(b.Chain), Address: b.Address})
+	})
+}
+
+// signedNonce returns the live nonce that the wallet signed.
+func (h *Handlers) signedNonce(c *api.Call, b wire.Binding) (string, error) {
+	nonces, err := h.Store.Nonces(c.Ctx, walletScope(b.DID, b.Chain), c.Now)
+	if err != nil {
+		return "", err
+	}
+	err = api.Expired.Errorf("%s has no live nonce on %s: each from /identity/nonce works once, for 300 seconds", b.DID, b.Chain)
+	for _, nonce := range nonces {
+		if err = wallet.Verify(b.Chain, b.Address, wallet.BindingMessage(b.DID, nonce.Value), b.Signature); err == nil {
+			return nonce.Value, nil
+		}
+	}
+	return "", err
+}
+
+// Unbind serves POST /identity/unbind.
+func (h *Handlers) Unbind(c *api.Call) (any, error) {
+	b, err := readBinding(c)
+	if err != nil {
+		return nil, err
+	}
+	return map[string]any{"success": true, "did": b.DID, "chain": b.Chain}, h.Store.Write(c.Ctx, func(w *store.Writer) error {
+		return setWallet(c, w, store.Wallet{DID: b.DID, Chain: string(b.Chain)})
+	})
+}
+
+// setWallet replaces an agent's wallet on a chain, or removes it if next has no address.
+func setWallet(c *api.Call, w *store.Writer, next store.Wallet) error {
+	wallets, err := w.Wallets(c.Ctx, next.DID)
+	if err != nil || slices.Contains(wallets, next) {
+		return err
+	}
+	if slices.ContainsFunc(wallets, func(old store.Wallet) bool { return old.Chain == next.Chain }) {
+		err = w.Unbind(c.Ctx, next)
+	} else if next.Address == "" {
+		err = api.NotFound.Errorf("%s has no wallet on %s", next.DID, next.Chain)
+	}
+	if err == nil && next.Address != "" {
+		err = w.Bind(c.Ctx, next)
+	}
+	if err != nil {
+		return err
+	}
+	return showLinks(c, w, next.DID)
+}
+
+// Unlink removes all of an agent's wallets and bridges.
+func Unlink(c *api.Call, w *store.Writer, id string) error {
+	if err := w.Unlink(c.Ctx, id); err != nil {
+		return err
+	}
+	return showLinks(c, w, id)
+}
+
+// showLinks writes an agent's wallets and proven bridges into its document.
+func showLinks(c *api.Call, w *store.Writer, id string) error {
+	wallets, err := w.Wallets(c.Ctx, id)
+	if err != nil {
+		return err
+	}
+	bridges, err := w.Bridges(c.Ctx, id)
+	if err != nil {
+		return err
+	}
+	_, err = core.EditDocument(c, w, id, func(d *did.Document) (*did.Document, error) {
+		d.Services, d.AlsoKnownAs = nil, nil
+		for i, bound := range wallets {
+			service := did.Service{
+				ID: id + "#payment", Types: []string{"EthereumPaymentService"}, Endpoint: wire.Quoted(bound.Address),
+				Extra: map[string]json.RawMessage{"chain": wire.Quoted(bound.Chain)},
+			}
+			if i > 0 { // §2.12 has one id, and allows a wallet on each chain
+				service.ID += "-" + bound.Chain
+			}
+			if bound.Chain == string(wallet.Solana) {
+				service.Types = []string{"SolanaPaymentService"}
+			}
+			d.Services = append(d.Services, service)
+		}
+		for _, bridge := range bridges {
+			if bridge.Basis != wire.BasisClaimed {
+				d.AlsoKnownAs = append(d.AlsoKnownAs, bridge.External)
+			}
+		}
+		return d, nil
+	})
+	return err
+}
