@@ -1,9 +1,7 @@
 package moltprotocol
 
 import (
-	"encoding/json"
 	"fmt"
-	"strings"
 
 	"github.com/molt-go/molt/internal/strictjson"
 )
@@ -34,13 +32,16 @@ func (s *State) UnmarshalText(text []byte) error {
 
 // settable reports whether an agent may put a task into this state by answering.
 func (s State) settable() bool {
-	return s == StateWorking || s == StateInputRequired || s == StateCompleted || s == StateFailed
+	return s == StateWorking || s == StateInputRequired || s.IsFinal()
 }
 
 // An Answer is an agent's response to one turn of a task.
 type Answer struct {
-	// State is working, input_required, completed or failed. If it is empty, a
-	// call goes on and any other task completes.
+	// State is working, input_required, completed, failed or canceled. If it is
+	// empty, a call goes on and any other task completes.
+	//
+	// A2A has two more. Its callers see failed as "rejected", and input_required
+	// as "auth-required", if the metadata has that word under "a2a.state".
 	State    State
 	Parts    []Part
 	Metadata Metadata
@@ -50,8 +51,7 @@ type Answer struct {
 func TextAnswer(text string) Answer { return Answer{Parts: []Part{TextPart(text)}} }
 
 type statusJSON struct {
-	State   State    `json:"state"`
-	Message *Message `json:"message,omitempty"`
+	State State `json:"state"`
 }
 
 // MarshalJSON writes the one form that the reference carrier understands on
@@ -76,40 +76,4 @@ func (a Answer) MarshalJSON() ([]byte, error) {
 func (a *Answer) UnmarshalJSON(data []byte) error {
 	*a = ParseAnswer(data)
 	return nil
-}
-
-// ParseAnswer reads the body of a webhook's 2xx response, flat or in a JSON-RPC
-// result. Any body is an answer: one that holds no message with parts
-// becomes a single text part. A state that an agent cannot set is ignored.
-func ParseAnswer(body []byte) Answer {
-	var outer struct {
-		Result json.RawMessage `json:"result"`
-	}
-	flat := body
-	if strictjson.Unmarshal(body, &outer) == nil && outer.Result != nil {
-		flat = outer.Result
-	}
-	var w struct {
-		Status   json.RawMessage `json:"status"`
-		Message  *Message        `json:"message"`
-		Metadata Metadata        `json:"metadata"`
-	}
-	whole := TextAnswer(strings.ToValidUTF8(string(body), "\ufffd"))
-	if strictjson.Unmarshal(flat, &w) != nil {
-		return whole
-	}
-	var status statusJSON
-	if strictjson.Unmarshal(w.Status, &status) != nil || !status.State.settable() {
-		status.State = ""
-	}
-	a := Answer{State: status.State, Metadata: w.Metadata}
-	switch {
-	case w.Message != nil && w.Message.Parts != nil:
-		a.Parts = w.Message.Parts
-	case status.Message != nil && status.Message.Parts != nil: // where A2A puts it
-		a.Parts = status.Message.Parts
-	default:
-		a.Parts = whole.Parts
-	}
-	return a
 }

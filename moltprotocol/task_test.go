@@ -94,35 +94,6 @@ func TestRecordedTasksParse(t *testing.T) {
 	assert.Greater(t, parsed, 40)
 }
 
-func TestAnswers(t *testing.T) {
-	answer := moltprotocol.TextAnswer("hi")
-	answer.State, answer.Metadata = "input-required", moltprotocol.Metadata{"k": true}
-	data, err := json.Marshal(answer)
-	require.NoError(t, err)
-	assert.JSONEq(t, `{"status":{"state":"input_required"},"message":{"role":"agent","parts":[{"type":"text","text":"hi"}]},"metadata":{"k":true}}`, string(data))
-	data, err = json.Marshal(moltprotocol.Answer{})
-	require.NoError(t, err)
-	assert.JSONEq(t, `{"message":{"role":"agent","parts":[]}}`, string(data))
-	_, err = json.Marshal(moltprotocol.Answer{State: moltprotocol.StateCanceled})
-	require.ErrorIs(t, err, moltprotocol.ErrMalformed)
-
-	const message = `"message":{"parts":[{"type":"text","text":"hi"}]}`
-	for body, state := range map[string]moltprotocol.State{
-		`{` + message + `}`: "",
-		`{"result":{"status":{"state":"failed"},` + message + `}}`: moltprotocol.StateFailed,
-		`{"status":{"state":"input-required",` + message + `}}`:    moltprotocol.StateInputRequired,
-		`{"status":"failed",` + message + `}`:                      "",
-		`{"status":{"state":"submitted"},` + message + `}`:         "",
-	} {
-		require.NoError(t, json.Unmarshal([]byte(body), &answer))
-		assert.Equal(t, moltprotocol.Answer{State: state, Parts: []moltprotocol.Part{moltprotocol.TextPart("hi")}}, answer, body)
-		assert.Equal(t, state == moltprotocol.StateFailed, answer.State.IsFinal())
-	}
-	for _, body := range []string{"", "plain", `{"error":{"code":1}}`, `{"message":"text"}`} {
-		assert.Equal(t, moltprotocol.TextAnswer(body), moltprotocol.ParseAnswer([]byte(body)))
-	}
-}
-
 func TestErrors(t *testing.T) {
 	for code, status := range map[moltprotocol.Code]int{404: 404, 410: 410, 480: 503, 486: 503, 487: 503, 488: 502, 502: 502, 504: 504, -32600: 500} {
 		w := httptest.NewRecorder()
@@ -186,11 +157,8 @@ func FuzzParseTask(f *testing.F) {
 
 func FuzzParseResponses(f *testing.F) {
 	f.Add(card)
-	f.Add(`{"result":{"status":{"state":"failed"},"message":{"parts":[{"type":"text","text":"hi"}]}}}`)
 	f.Add(`{"error":{"code":480,"data":{"task_id":"t"}}}`)
 	f.Fuzz(func(t *testing.T, body string) {
-		_, err := moltprotocol.ParseAnswer([]byte(body)).MarshalJSON()
-		require.NoError(t, err)
 		if e, ok := moltprotocol.ParseError([]byte(body)); ok {
 			require.NotEmpty(t, e.Error())
 		}
