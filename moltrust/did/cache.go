@@ -14,14 +14,26 @@ const (
 	maxTTL            = 300 * time.Second
 	defaultMaxEntries = 10_000
 	maxCacheBytes     = 64 << 20
+	// renewEvery bounds the look-ups that bad signatures can cause for one DID.
+	renewEvery = time.Second
 )
 
 // Cache is a [Resolver] that remembers another's documents. Concurrent look-ups
 // of one DID become one. It holds about 64 MiB at most, never keeps a failure,
 // and never serves a document past its time, even if the source is down.
+//
+// When a signature does not fit a cached document, [Verify] has the cache ask
+// again, at most once a second for each DID. A new key thus works at once.
 type Cache struct {
-	next Resolver
-	docs *cache.Cache[string, *Document]
+	next  Resolver
+	clock func() time.Time
+	docs  *cache.Cache[string, *cached]
+}
+
+type cached struct {
+	doc *Document
+	// renewed is when the document was last asked for before its time.
+	renewed time.Time
 }
 
 // NewCache returns a cache in front of r. It takes [WithCacheTTL],
@@ -37,7 +49,7 @@ func NewCache(r Resolver, opts ...Option) *Cache {
 	if c.clock == nil {
 		c.clock = time.Now
 	}
-	return &Cache{r, cache.New[string, *Document](min(c.ttl, maxTTL), c.maxEntries, maxCacheBytes, c.clock)}
+	return &Cache{r, c.clock, cache.New[string, *cached](min(c.ttl, maxTTL), c.maxEntries, maxCacheBytes, c.clock)}
 }
 
 // Resolve implements [Resolver].
@@ -46,14 +58,35 @@ func (c *Cache) Resolve(ctx context.Context, id string) (*Document, error) {
 		return nil, unresolvable(id, errors.New("the cache was not made with did.NewCache"))
 	}
 	id = strings.Clone(id) // it may be a slice of something large
-	doc, err := c.docs.Get(ctx, id, func() (cache.Item[*Document], error) {
+	check := checkOf(ctx, id)
+	var renewed time.Time
+	var due func(*cached) bool
+	if check.doubts {
+		renewed = c.clock()
+		due = func(old *cached) bool {
+			if renewed.Sub(old.renewed).Abs() < renewEvery {
+				return false
+			}
+			old.renewed = renewed // so that a failure counts too
+			return true
+		}
+	}
+	loaded := false
+	entry, err := c.docs.Renew(ctx, id, due, func() (cache.Item[*cached], error) {
+		loaded = true
 		doc, err := Resolve(ctx, c.next, id)
 		if err != nil {
-			return cache.Item[*Document]{}, err
+			return cache.Item[*cached]{}, err
 		}
-		return cache.Item[*Document]{Value: doc, Bytes: doc.size()}, nil
+		return cache.Item[*cached]{Value: &cached{doc, renewed}, Bytes: doc.size()}, nil
 	})
-	return expect(id, doc, err)
+	if err != nil {
+		return nil, unresolvable(id, err)
+	}
+	if !loaded {
+		check.cached.Store(true)
+	}
+	return entry.doc, nil
 }
 
 // Forget drops a document, so that a rotation or deactivation shows at once.

@@ -66,15 +66,22 @@ func VerifyResponse(ctx context.Context, r Resolver, nonce string, response Resp
 	if response.Nonce != nonce {
 		return "", fault.New(moltrust.ErrBadSignature, "nonce", "answers another challenge")
 	}
-	doc, err := Resolve(ctx, r, response.DID)
-	if err != nil {
+	resolved := false
+	err = Verify(ctx, r, response.DID, func(doc *Document) error {
+		resolved = true
+		if doc.Deactivated {
+			return fault.New(moltrust.ErrBadSignature, "did", "%s is deactivated", doc.ID)
+		}
+		if !doc.signedBy(Authentication, sig, func(ed25519.PublicKey) []byte { return []byte(nonce) }) {
+			return fault.New(moltrust.ErrBadSignature, "signature", "was not made by an authentication key of %s", doc.ID)
+		}
+		return nil
+	})
+	switch {
+	case !resolved:
 		return "", fault.At("did", err)
+	case err != nil:
+		return "", err
 	}
-	if doc.Deactivated {
-		return "", fault.New(moltrust.ErrBadSignature, "did", "%s is deactivated", doc.ID)
-	}
-	if !doc.signedBy(Authentication, sig, func(ed25519.PublicKey) []byte { return []byte(nonce) }) {
-		return "", fault.New(moltrust.ErrBadSignature, "signature", "was not made by an authentication key of %s", doc.ID)
-	}
-	return doc.ID, nil
+	return response.DID, nil
 }

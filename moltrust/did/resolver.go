@@ -72,11 +72,12 @@ func ResolveKey(ctx context.Context, r Resolver, keyID string, purpose Purpose) 
 	if err != nil {
 		return nil, err
 	}
-	doc, err := Resolve(ctx, r, id)
-	if err != nil {
-		return nil, err
-	}
-	return doc.Key(keyID, purpose)
+	var key ed25519.PublicKey
+	err = Verify(ctx, r, id, func(doc *Document) (err error) {
+		key, err = doc.Key(keyID, purpose)
+		return err
+	})
+	return key, err
 }
 
 // Multi returns a resolver that asks each in turn, and moves on only after

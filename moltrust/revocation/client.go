@@ -38,6 +38,8 @@ type Config struct {
 	// RegistryURL is a registry that is asked about every credential, besides
 	// any other place that the credential names. It is HTTPS, or HTTP on
 	// loopback. Without it, a credential that names no place is refused.
+	// An envelope can name only HTTPS, so the "https://" spelling of a registry
+	// on plain HTTP is taken for that registry.
 	RegistryURL string
 	// Registry is the DID that may sign status lists for any issuer. Without
 	// it, only a credential's own issuer may sign its list.
@@ -107,10 +109,11 @@ func (c *Client) Status(ctx context.Context, ref Ref) (Status, error) {
 	if ref.ID == "" && ref.Location == (Location{}) {
 		return Status{State: Unchecked}, nil
 	}
+	ref.Endpoint = c.asConfigured(ref.Endpoint)
 	var places []Source
 	if ref.List != "" {
 		places = append(places, SourceFunc(c.askList))
-	} else if ref.Endpoint != "" && ref.Endpoint != c.registryEndpoint(ref.ID) {
+	} else if ref.Endpoint != "" && !c.repeatsRegistry(ref) {
 		places = append(places, SourceFunc(c.askEndpoint))
 	}
 	if c.config.RegistryURL != "" && ref.ID != "" {
@@ -122,17 +125,27 @@ func (c *Client) Status(ctx context.Context, ref Ref) (Status, error) {
 	return All(places...).Status(ctx, ref)
 }
 
-func (c *Client) registryEndpoint(id string) string {
-	return c.config.RegistryURL + "/revocation/" + url.PathEscape(id)
+// asConfigured respells an HTTPS endpoint of a registry that runs on plain HTTP.
+func (c *Client) asConfigured(endpoint string) string {
+	if rest, ok := strings.CutPrefix(endpoint, "https://"); ok && c.atRegistry("http://"+rest) {
+		return "http://" + rest
+	}
+	return endpoint
 }
 
-// askRegistry names the issuer, because issuers choose ids and two can clash.
+// repeatsRegistry reports whether a credential's endpoint asks what askRegistry does.
+func (c *Client) repeatsRegistry(ref Ref) bool {
+	rest, ok := strings.CutPrefix(ref.Endpoint, c.config.RegistryURL+"/revocation/")
+	return c.config.RegistryURL != "" && ref.ID != "" && ok && strings.TrimPrefix(rest, "aae/") == url.PathEscape(ref.ID)
+}
+
 func (c *Client) askRegistry(ctx context.Context, ref Ref) (Status, error) {
-	ref.Endpoint = c.registryEndpoint(ref.ID) + "?issuer=" + url.QueryEscape(ref.Issuer)
+	ref.Endpoint = c.config.RegistryURL + "/revocation/" + url.PathEscape(ref.ID)
 	return c.askEndpoint(ctx, ref)
 }
 
 func (c *Client) askEndpoint(ctx context.Context, ref Ref) (Status, error) {
+	ref.Endpoint = ref.EndpointURL()
 	return c.answers.Get(ctx, question{ref.Endpoint, ref.ID}, func() (item cache.Item[Status], err error) {
 		body, u, err := c.get(ctx, ref.Endpoint)
 		if err != nil {

@@ -208,3 +208,22 @@ func TestNewClientRefuses(t *testing.T) {
 		assert.Error(t, err)
 	}
 }
+
+func TestARegistryIsToldWhoseCredentialIsMeant(t *testing.T) {
+	e := newEndpoint(t, goodBody)
+	client := newClient(t, revocation.Config{AllowedNetworks: loopback()})
+	for _, path := range []string{"/v1/revocation/c1", "/revocation/c1?token=7", "/status/c1"} {
+		assert.Equal(t, revocation.Good, stateOf(t, client, at(e.URL+path)))
+	}
+	assert.Equal(t, []string{"/v1/revocation/c1?issuer=did%3Aa%3Ab", "/revocation/c1?token=7", "/status/c1"}, e.requests())
+}
+
+func TestAnEnvelopeCanNameARegistryOnPlainHTTP(t *testing.T) {
+	e := newEndpoint(t, goodBody)
+	client := newClient(t, revocation.Config{RegistryURL: e.URL, CacheTTL: -1})
+	secure := "https" + strings.TrimPrefix(e.URL, "http")
+	assert.Equal(t, revocation.Good, stateOf(t, client, at(secure+"/revocation/c1")))
+	assert.Equal(t, revocation.Good, stateOf(t, client, at(secure+"/revocation/aae/c1")))
+	assert.Equal(t, []string{"/revocation/c1?issuer=did%3Aa%3Ab", "/revocation/c1?issuer=did%3Aa%3Ab"}, e.requests())
+	assert.Equal(t, revocation.Unreachable, stateOf(t, client, at(secure+"/admin/c1")), "no other path passes the guard")
+}

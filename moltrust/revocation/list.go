@@ -17,6 +17,10 @@ const maxListFileBytes = 64 << 20
 
 // List is a local [Source], for a verifier with no registry. Whatever it does
 // not list is good. The zero value is an empty list.
+//
+// The spellings of one id are equal: a UUID in any case, with or without hyphens,
+// as a URN or at the end of a URL; a DID with or without a key's fragment, and in
+// any case where its method has none; either of them percent-encoded.
 type List struct {
 	mu      sync.RWMutex
 	revoked map[string]Status
@@ -53,7 +57,7 @@ func parseList(text string) (*List, error) {
 		}
 		id, reason := fields[0], Reason(strings.Join(fields[1:], " "))
 		if strings.ContainsFunc(id, func(r rune) bool { return r < '!' || r > '~' || strings.ContainsRune(`"',;[]{}`, r) }) ||
-			strings.HasPrefix(id, "did:") && did.Check(id) != nil {
+			isDID(id) && did.Check("did:"+id[len("did:"):]) != nil {
 			return nil, fault.Malformed("", "line %d: %.80q is not a bare credential id or DID", number, id)
 		}
 		if reason != "" && !reason.Known() {
@@ -75,17 +79,10 @@ func (l *List) Revoke(id string, reason Reason, at time.Time) {
 	if l.revoked == nil {
 		l.revoked = map[string]Status{}
 	}
-	if _, listed := l.revoked[listKey(id)]; !listed && id != "" {
-		l.revoked[listKey(id)] = Status{State: Revoked, RevokedAt: at, Reason: reason}
+	key := listKey(id)
+	if _, listed := l.revoked[key]; !listed && key != "" {
+		l.revoked[key] = Status{State: Revoked, RevokedAt: at, Reason: reason}
 	}
-}
-
-// listKey makes the spellings of one UUID equal.
-func listKey(id string) string {
-	if strings.HasPrefix(id, "did:") {
-		return id
-	}
-	return strings.TrimPrefix(strings.ToLower(id), "urn:uuid:")
 }
 
 // Status implements [Source].
@@ -95,7 +92,8 @@ func (l *List) Status(_ context.Context, ref Ref) (Status, error) {
 	}
 	l.mu.RLock()
 	defer l.mu.RUnlock()
-	for _, id := range [...]string{ref.ID, ref.Issuer} {
+	// An endpoint may know a credential by an id of its own.
+	for _, id := range [...]string{ref.ID, ref.Issuer, ref.Endpoint} {
 		if status, listed := l.revoked[listKey(id)]; listed {
 			return status, nil
 		}

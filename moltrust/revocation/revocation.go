@@ -13,6 +13,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"net/url"
 	"slices"
 	"strconv"
 	"strings"
@@ -43,6 +44,19 @@ type Ref struct {
 	// Issuer is the DID that signed the credential.
 	Issuer string
 	Location
+}
+
+// EndpointURL returns the URL at which to ask about the credential. Issuers
+// choose their own ids, so a registry has to be told whose credential is meant,
+// or it would report a stranger's revocation of the same id. The issuer is
+// therefore added to an Endpoint that has "/revocation/" in its path and no query.
+func (r Ref) EndpointURL() string {
+	u, err := url.Parse(r.Endpoint)
+	if err != nil || r.Issuer == "" || u.RawQuery != "" || !strings.Contains(u.Path, "/revocation/") {
+		return r.Endpoint
+	}
+	u.RawQuery = "issuer=" + url.QueryEscape(r.Issuer)
+	return u.String()
 }
 
 // State is a source's answer. The zero value is no answer.

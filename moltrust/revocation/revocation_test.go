@@ -115,6 +115,32 @@ func TestLoadList(t *testing.T) {
 	assert.ErrorIs(t, err, os.ErrNotExist)
 }
 
+func TestAListKnowsAnIDInAnySpelling(t *testing.T) {
+	const id = "3b0e7c1a-8f43-4d2e-9a67-3c1d2e4f5a60"
+	for _, spellings := range [][]string{
+		{
+			id, "urn:uuid:" + id, "URN:UUID:3B0E7C1A-8F43-4D2E-9A67-3C1D2E4F5A60", "3b0e7c1a8f434d2e9a673c1d2e4f5a60", "{" + id + "}", "<" + id + ">",
+			"uuid:" + id, "urn%3Auuid%3A" + id, " " + id + "\n", id + ".", "https://registry.example/revocation/" + id + "?issuer=did:a:b",
+		},
+		{"did:moltrust:8fe662a35440ac08", "DID:MOLTRUST:8FE662A35440AC08", "did:moltrust:8fe662a35440ac08#keys-1", "did%3Amoltrust%3A8fe662a35440ac08"},
+		{"did:web:hotel.example%3A8443:Desk", "did:web:Hotel.Example%3a8443:Desk"},
+	} {
+		for _, listed := range spellings {
+			list := new(revocation.List)
+			list.Revoke(listed, "", time.Time{})
+			for _, asked := range spellings {
+				assert.Equal(t, revocation.Revoked, stateOf(t, list, revocation.Ref{ID: asked}), "%q on a list of %q", asked, listed)
+			}
+			for _, other := range []string{"a" + id, id[:35] + "1", "did:moltrust:8fe662a35440ac09", "did:web:hotel.example%3A8443:desk"} {
+				assert.Equal(t, revocation.Good, stateOf(t, list, revocation.Ref{ID: other}), "%q on a list of %q", other, listed)
+			}
+		}
+	}
+	list, err := loadList(t, []byte(id))
+	require.NoError(t, err)
+	assert.Equal(t, revocation.Revoked, stateOf(t, list, at("https://registry.example/revocation/"+id)), "the endpoint's own id counts")
+}
+
 func TestResponse(t *testing.T) {
 	for text, r := range map[string]revocation.Response{
 		`{"credentialId":"a","revoked":false,"revokedAt":null,"reason":null,"checkedAt":"2026-03-22T12:00:00Z"}`: {

@@ -17,8 +17,9 @@ const (
 	recheckEvery    = 15 * time.Second
 	recheckTimeout  = 20 * time.Second
 	// recheckFor keeps an endpoint that is gone for good from using up maxPending.
-	recheckFor    = 24 * time.Hour
-	maxPending    = 1024
+	recheckFor = 24 * time.Hour
+	// One issuer gets at most half of each of these: see hasRoom.
+	maxPending    = 2048
 	maxRemembered = 100_000
 )
 
@@ -43,13 +44,25 @@ type TolerantConfig struct {
 //
 // It logs each case, and [Tolerant.Run] asks again for up to a day. It
 // fails closed for a credential or issuer that it has seen revoked, while one in
-// doubt has gone 60 s without a check, and beyond 1,024 credentials in doubt.
+// doubt has gone 60 s without a check, and beyond 2,048 credentials in doubt. One
+// issuer can take half of those places at most, so it cannot shut out the others.
 type Tolerant struct {
 	config TolerantConfig
 
 	mu      sync.Mutex
 	pending map[Ref]doubt
 	revoked map[credential]Status
+	// revokedOf counts the entries of revoked by issuer.
+	revokedOf map[string]int
+}
+
+// hasRoom lets an issuer hold as many places as remain free.
+func hasRoom(held, used, most int) bool { return held < most-used }
+
+// canRemember never turns true again once it is false for an issuer, so an
+// issuer with a revocation that was not remembered is never tolerated.
+func (t *Tolerant) canRemember(issuer string) bool {
+	return hasRoom(t.revokedOf[issuer], len(t.revoked), maxRemembered)
 }
 
 // doubt says when a credential was last let through, and last asked about.
@@ -65,7 +78,7 @@ func NewTolerant(c TolerantConfig) (*Tolerant, error) {
 	if c.Clock == nil {
 		c.Clock = time.Now
 	}
-	return &Tolerant{config: c, pending: map[Ref]doubt{}, revoked: map[credential]Status{}}, nil
+	return &Tolerant{config: c, pending: map[Ref]doubt{}, revoked: map[credential]Status{}, revokedOf: map[string]int{}}, nil
 }
 
 var errNoTolerant = errors.New("the source was not made with revocation.NewTolerant")
@@ -103,12 +116,17 @@ func (t *Tolerant) tolerate(ref Ref) (status Status, refusal string) {
 			return status, ""
 		}
 	}
-	for _, d := range t.pending {
+	held := 0
+	for other, d := range t.pending {
+		if other.Issuer == ref.Issuer {
+			held++
+		}
 		if now.Sub(d.asked) > recheckDeadline {
 			return Status{}, "a check is overdue; is Run running?"
 		}
 	}
-	if _, known := t.pending[ref]; !known && len(t.pending) >= maxPending || len(t.revoked) >= maxRemembered {
+	_, known := t.pending[ref]
+	if !known && !hasRoom(held, len(t.pending), maxPending) || !t.canRemember(ref.Issuer) {
 		return Status{}, "too many credentials to keep track of"
 	}
 	t.pending[ref] = doubt{now, now}
@@ -120,8 +138,10 @@ func (t *Tolerant) settle(ctx context.Context, ref Ref, status Status) {
 	t.mu.Lock()
 	_, wasPending := t.pending[ref]
 	delete(t.pending, ref)
-	if status.State == Revoked && len(t.revoked) < maxRemembered {
-		t.revoked[credential{ref.ID, ref.Issuer}] = status
+	key := credential{ref.ID, ref.Issuer}
+	if _, known := t.revoked[key]; !known && status.State == Revoked && t.canRemember(ref.Issuer) {
+		t.revoked[key] = status
+		t.revokedOf[ref.Issuer]++
 	}
 	t.mu.Unlock()
 	switch {

@@ -87,7 +87,8 @@ func TestTolerantFailsClosed(t *testing.T) {
 		for i := range 1024 {
 			require.Equal(t, revocation.Tolerated, stateOf(t, f, revocation.Ref{ID: strconv.Itoa(i)}))
 		}
-		assert.Equal(t, revocation.Unreachable, stateOf(t, f, at("")), "too many")
+		assert.Equal(t, revocation.Unreachable, stateOf(t, f, revocation.Ref{ID: "one more"}), "too many of one issuer")
+		assert.Equal(t, revocation.Tolerated, stateOf(t, f, at("")), "another issuer has room")
 
 		known := revocation.Ref{ID: "0"}
 		gone, cancel := context.WithCancel(t.Context())
@@ -154,4 +155,15 @@ func TestALongReasonIsNotKept(t *testing.T) {
 	assert.Equal(t, revocation.Revoked, status.State)
 	require.LessOrEqual(t, len(status.Reason), 256)
 	assert.Equal(t, "x"+strings.Repeat("é", 63), string(status.Reason))
+}
+
+func TestOneIssuersRevocationsEndToleranceForItAlone(t *testing.T) {
+	f := newFlaky(t)
+	f.state.Store(int32(revocation.Revoked))
+	for i := range 100_001 {
+		_, _ = f.Status(t.Context(), revocation.Ref{ID: strconv.Itoa(i), Issuer: "did:a:rogue"})
+	}
+	f.state.Store(int32(revocation.Unreachable))
+	assert.Equal(t, revocation.Unreachable, stateOf(t, f, revocation.Ref{ID: "100000", Issuer: "did:a:rogue"}))
+	assert.Equal(t, revocation.Tolerated, stateOf(t, f, at("")))
 }

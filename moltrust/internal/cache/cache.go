@@ -55,14 +55,22 @@ func New[K comparable, V any](ttl time.Duration, maxEntries, maxBytes int, clock
 
 // Get returns the fresh value for key, or calls fetch on the caller's goroutine.
 func (c *Cache[K, V]) Get(ctx context.Context, key K, fetch func() (Item[V], error)) (V, error) {
+	return c.Renew(ctx, key, nil, fetch)
+}
+
+// Renew is Get for a caller who doubts the cached value. It waits for a load
+// that is under way, and otherwise starts one if due, which runs under the
+// cache's lock, says so. Others get the old value meanwhile, and a load that
+// fails leaves it in place.
+func (c *Cache[K, V]) Renew(ctx context.Context, key K, due func(V) bool, fetch func() (Item[V], error)) (V, error) {
 	for {
 		now := c.clock()
 		c.mu.Lock()
-		if value, ok := c.fresh(key, now); ok {
+		l, waiting := c.loading[key]
+		if value, ok := c.fresh(key, now); ok && (due == nil || !waiting && !due(value)) {
 			c.mu.Unlock()
 			return value, nil
 		}
-		l, waiting := c.loading[key]
 		if !waiting {
 			l = &load[V]{done: make(chan struct{}), err: errors.New("the look-up panicked")}
 			c.loading[key] = l
@@ -116,6 +124,7 @@ func (c *Cache[K, V]) run(ctx context.Context, key K, l *load[V], start time.Tim
 		if limit := start.Add(c.ttl); item.Until.IsZero() || item.Until.After(limit) {
 			item.Until = limit
 		}
+		c.remove(key)
 		c.entries[key] = c.order.PushFront(&entry[K, V]{key, item, start})
 		c.bytes += item.Bytes
 		for len(c.entries) > c.maxEntries || c.bytes > c.maxBytes {

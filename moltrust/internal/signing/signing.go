@@ -6,6 +6,7 @@ import (
 	"crypto/ed25519"
 	"crypto/sha256"
 	"encoding/json"
+	"errors"
 	"strings"
 	"time"
 
@@ -122,6 +123,8 @@ func (s Signature) Limit(p vc.Period) vc.Period {
 	return p
 }
 
+var errMismatch = errors.New("the signature does not match")
+
 // Verify checks that an assertion key of the DID signer made the signature. The
 // proof only says which of that DID's keys to try. received is as for
 // [did.Document.KeyAt].
@@ -129,16 +132,17 @@ func (s Signature) Verify(ctx context.Context, r did.Resolver, signer string, no
 	if owner, _, _ := strings.Cut(s.KeyID, "#"); owner != "" && owner != signer {
 		return fault.New(moltrust.ErrBadSignature, s.Member+".verificationMethod", "%.200q is not a key of %.200q", s.KeyID, signer)
 	}
-	doc, err := did.Resolve(ctx, r, signer)
-	if err != nil {
-		return fault.At(s.Member+".verificationMethod", err)
-	}
-	pub, err := doc.KeyAt(s.KeyID, did.Assertion, received)
-	if err != nil {
-		return fault.At(s.Member+".verificationMethod", err)
-	}
-	if !ed25519.Verify(pub, s.Message, s.Value) {
+	err := did.Verify(ctx, r, signer, func(doc *did.Document) error {
+		pub, err := doc.KeyAt(s.KeyID, did.Assertion, received)
+		if err == nil && !ed25519.Verify(pub, s.Message, s.Value) {
+			return errMismatch
+		}
+		return err
+	})
+	if errors.Is(err, errMismatch) {
 		return fault.New(moltrust.ErrBadSignature, s.Member+".proofValue", "does not match the signed members under key %s", s.KeyID)
+	} else if err != nil {
+		return fault.At(s.Member+".verificationMethod", err)
 	}
 	if s.Expires != nil && !now.Before(*s.Expires) {
 		return fault.New(moltrust.ErrExpired, s.Member+".expires", "the proof ended at %s", object.FormatTime(*s.Expires))
