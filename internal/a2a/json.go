@@ -58,3 +58,12 @@ func dropMembers(members map[string]json.RawMessage, names ...string) {
 		return slices.ContainsFunc(names, func(name string) bool { return strings.EqualFold(member, name) })
 	})
 }
+
+// textsOf returns nil for any value but an array of strings.
+func textsOf(value []byte) []string {
+	var texts []string
+	if json.Unmarshal(value, &texts) != nil {
+		return nil
+	}
+	return texts
+}
