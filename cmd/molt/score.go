@@ -18,28 +18,31 @@ import (
 func init() { verbs = append(verbs, scoreVerb) }
 
 type scoreFlags struct {
-	at              *timeValue
-	anchors         []string
-	explain, report string
-	clusters        bool
-	json            *bool
+	at                *timeValue
+	anchors           []string
+	explain, report   string
+	bounded, clusters bool
+	json              *bool
 }
 
 func scoreVerb() *cobra.Command {
 	var f scoreFlags
 	cmd := &cobra.Command{
-		Use:   "score --at TIME [--anchor DID]... FILE",
+		Use:   "score --at TIME [--anchor DID]... [--bounded] FILE",
 		Short: "Compute trust scores from evidence lines",
 		Long: `Compute trust scores from verified evidence, one JSON object a line, and print one
 JSON object for each agent. A FILE of "-" is standard input.
 
 Without anchors, a ring of new keys can give itself high scores. With them, only
-endorsements count that come from an anchor or from an agent with three such endorsers.`,
+endorsements count that come from an anchor or from an agent with three such endorsers.
+A ring can still buy its way in with six endorsements. With --bounded as well, what it
+gains is limited by the trust that those endorsements carry.`,
 		Args: cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error { return f.run(cmd, args[0]) },
 	}
 	f.at = timeFlag(cmd, "at", "the moment to score; later evidence is ignored")
 	cmd.Flags().StringArrayVar(&f.anchors, "anchor", nil, "trust the agent `DID`; repeat for each anchor")
+	cmd.Flags().BoolVar(&f.bounded, "bounded", false, "limit scores by the trust that flows from the anchors")
 	cmd.Flags().StringVar(&f.explain, "explain", "", "print why the agent `DID` has its score, in place of the scores")
 	cmd.Flags().BoolVar(&f.clusters, "clusters", false, "print the suspicious clusters, in place of the scores")
 	cmd.Flags().StringVar(&f.report, "report", "", "also write an HTML page to `FILE`")
@@ -55,6 +58,9 @@ func (f *scoreFlags) run(cmd *cobra.Command, path string) error {
 	opts := []score.Option{score.WithProgress(progress.step)}
 	if cmd.Flags().Changed("anchor") {
 		opts = append(opts, score.WithAnchors(f.anchors...))
+	}
+	if f.bounded {
+		opts = append(opts, score.WithBoundedGain())
 	}
 	if err := f.check(cmd, path, opts); err != nil {
 		return err
@@ -90,6 +96,9 @@ func (f *scoreFlags) run(cmd *cobra.Command, path string) error {
 
 // check finds wrong usage before a long read.
 func (f *scoreFlags) check(cmd *cobra.Command, path string, opts []score.Option) error {
+	if f.bounded && len(f.anchors) == 0 {
+		return usagef("--bounded needs --anchor")
+	}
 	if _, err := new(score.Graph).Compute(cmd.Context(), f.at.Time, append(opts, score.WithProgress(nil))...); err != nil {
 		return usageError{err}
 	}

@@ -19,6 +19,9 @@ import (
 
 var scoreBenchNow = time.Date(2026, 6, 1, 0, 0, 0, 0, time.UTC)
 
+// scatter turns an agent's number into its DID, so that the order of DIDs says nothing.
+const scatter = 0x9E3779B97F4A7C15
+
 // BenchmarkScore runs the built command, on one core, over a graph and a tenth of it,
 // and has encoding/json decode the same lines. The largest needs 3 GB of disk.
 //
@@ -28,9 +31,7 @@ var scoreBenchNow = time.Date(2026, 6, 1, 0, 0, 0, 0, time.UTC)
 //
 // The cpu- ratios compare processor time, which a busy machine disturbs less.
 func BenchmarkScore(b *testing.B) {
-	binary := filepath.Join(b.TempDir(), "molt")
-	out, err := exec.Command("go", "build", "-o", binary, ".").CombinedOutput()
-	require.NoError(b, err, string(out))
+	binary := buildCommand(b)
 	for _, agents := range []int{100_000, 1_000_000} {
 		b.Run(fmt.Sprintf("agents=%d", agents), func(b *testing.B) {
 			whole, tenth := writeHeavyTailedGraph(b, agents), writeHeavyTailedGraph(b, agents/10)
@@ -51,13 +52,42 @@ func BenchmarkScore(b *testing.B) {
 	}
 }
 
+// BenchmarkBoundedScore runs the built command, on one core, over ten million
+// endorsements with --bounded and without. The ten best-known agents are the anchors.
+//
+//	x-plain  its time over that of the plain formula; the target is 2
+//	peak-MiB its largest resident set; the target is 2048
+func BenchmarkBoundedScore(b *testing.B) {
+	binary, path := buildCommand(b), writeHeavyTailedGraph(b, 1_000_000)
+	flags := []string{"--bounded"}
+	for agent := range uint64(10) {
+		flags = append(flags, fmt.Sprintf("--anchor=did:moltrust:%016x", agent*scatter))
+	}
+	var plain, bounded cost
+	for b.Loop() {
+		plain.score(b, binary, path)
+		bounded.score(b, binary, path, flags...)
+	}
+	b.ReportMetric(float64(bounded.wall.Nanoseconds())/float64(b.N), "ns/op")
+	b.ReportMetric(float64(bounded.peakKiB)/1024, "peak-MiB")
+	b.ReportMetric(bounded.wall.Seconds()/plain.wall.Seconds(), "x-plain")
+	b.ReportMetric(bounded.cpu.Seconds()/plain.cpu.Seconds(), "cpu-x-plain")
+}
+
+func buildCommand(b *testing.B) string {
+	path := filepath.Join(b.TempDir(), "molt")
+	out, err := exec.Command("go", "build", "-o", path, ".").CombinedOutput()
+	require.NoError(b, err, string(out))
+	return path
+}
+
 type cost struct {
 	wall, cpu time.Duration
 	peakKiB   int64
 }
 
-func (c *cost) score(b *testing.B, binary, path string) {
-	cmd := exec.Command(binary, "score", "--at", scoreBenchNow.Format(time.RFC3339), path)
+func (c *cost) score(b *testing.B, binary, path string, flags ...string) {
+	cmd := exec.Command(binary, append([]string{"score", "--at", scoreBenchNow.Format(time.RFC3339), path}, flags...)...)
 	cmd.Env = append(os.Environ(), "GOMAXPROCS=1")
 	start := time.Now()
 	require.NoError(b, cmd.Run())
@@ -111,7 +141,6 @@ func writeHeavyTailedGraph(b *testing.B, agents int) string {
 	verticals := []string{"travel", "commerce", "prediction", "skill", "finance", "identity", "general"}
 	left := 10 * agents
 	endorse := func(issuer, subject int) {
-		const scatter = 0x9E3779B97F4A7C15 // so that the order of DIDs says nothing
 		issued := scoreBenchNow.Add(-time.Duration(random.Int64N(80*86400)) * time.Second)
 		fmt.Fprintf(w, `{"kind":"endorsement","issuer":"did:moltrust:%016x","subject":"did:moltrust:%016x",`+
 			`"vertical":"moltrust/%s","weight":0.%d,"issued_at":"%s","expires_at":"%s"}`+"\n",

@@ -24,17 +24,25 @@ func explainScore(cmd *cobra.Command, scores *score.Scores, did string, asJSON b
 	}
 	w := tabwriter.NewWriter(cmd.OutOrStdout(), 0, 0, 2, ' ', 0)
 	r := e.Result
-	if r.Withheld {
-		fmt.Fprintf(w, "%s has no score (%s): it has %d of the %d endorsers needed, and no bootstrap weight.\n",
-			did, r.Method, r.Endorsers, score.DefaultParams().MinEndorsers)
-	} else {
+	bounded, needed := r.Method == score.MethodBounded, score.DefaultParams().MinEndorsers
+	switch {
+	case !r.Withheld:
 		fmt.Fprintf(w, "%s scores %.1f, grade %s (%s).\n", did, r.Published(), r.Grade(), r.Method)
+	case r.Endorsers < needed:
+		fmt.Fprintf(w, "%s has no score (%s): it has %d of the %d endorsers needed, and no bootstrap weight.\n",
+			did, r.Method, r.Endorsers, needed)
+	default:
+		fmt.Fprintf(w, "%s has no score (%s): too little of the anchors' trust reaches it.\n", did, r.Method)
+	}
+	if bounded {
+		fmt.Fprintf(w, "Its flow from the anchors is %.2f, where %v is needed. Its backing of %.2f allows a score of %.1f.\n",
+			r.Flow, score.MinFlow, r.Backing, r.Ceiling())
 	}
 	if e.Unrooted > 0 {
 		fmt.Fprintf(w, "Endorsers left out because they are not rooted in the anchors: %d.\n", e.Unrooted)
 	}
 	printScoreTerms(w, e)
-	printEndorsers(w, e.Endorsers)
+	printEndorsers(w, e.Endorsers, bounded)
 	if e.Peer != nil {
 		fmt.Fprintf(w, "\nMost similar peer: %s, with %d of these %d endorsers (similarity %.2f).\n",
 			e.Peer.DID, e.Peer.Shared, r.Endorsers, e.Peer.Similarity)
@@ -71,16 +79,25 @@ func printScoreTerms(w io.Writer, e score.Explanation) {
 	fmt.Fprintf(w, "%s\t\t%7.2f\n", label, sum)
 }
 
-func printEndorsers(w io.Writer, endorsers []score.Endorser) {
-	if len(endorsers) > 0 {
-		fmt.Fprintf(w, "\nENDORSER\t%8s\t%7s\tVERTICALS\n", "SCORE", "POINTS")
+func printEndorsers(w io.Writer, endorsers []score.Endorser, bounded bool) {
+	if len(endorsers) == 0 {
+		return
 	}
+	fmt.Fprintf(w, "\nENDORSER\t%8s\t%7s\t", "SCORE", "POINTS")
+	if bounded {
+		fmt.Fprintf(w, "%6s\tBACKING\t", "FLOW")
+	}
+	fmt.Fprintln(w, "VERTICALS")
 	for _, e := range endorsers[:min(len(endorsers), explainedEndorsers)] {
 		standing := fmt.Sprintf("%.2f", e.Score)
 		if e.Withheld {
 			standing = "withheld"
 		}
-		fmt.Fprintf(w, "%s\t%8s\t%+7.2f\t%s\n", e.DID, standing, e.Points, strings.Join(e.Verticals, ", "))
+		fmt.Fprintf(w, "%s\t%8s\t%+7.2f\t", e.DID, standing, e.Points)
+		if bounded {
+			fmt.Fprintf(w, "%6.2f\t%7.2f\t", e.Flow, e.Backing)
+		}
+		fmt.Fprintln(w, strings.Join(e.Verticals, ", "))
 	}
 	if more := len(endorsers) - explainedEndorsers; more > 0 {
 		fmt.Fprintf(w, "and %d more; --json lists them all\n", more)

@@ -81,6 +81,25 @@ func TestScoreExplains(t *testing.T) {
 	assert.Len(t, e.Endorsers, 3)
 }
 
+func TestScoreBounded(t *testing.T) {
+	args := scoreArgs(append(sampleAnchors, "--bounded", sampleEvidence)...)
+	for line := range strings.Lines(moltOK(t, args...)) {
+		var r score.Result
+		require.NoError(t, json.Unmarshal([]byte(line), &r))
+		assert.Equal(t, score.MethodBounded, r.Method)
+		assert.True(t, r.Withheld || !strings.Contains(r.DID, "ring"), r.DID)
+	}
+
+	page := filepath.Join(t.TempDir(), "report.html")
+	got := moltOK(t, append(args, "--explain", "did:example:hotel", "--report", page)...)
+	assert.Contains(t, got, "Its backing of 3.00 allows a score of 26.6.")
+	assert.Regexp(t, `score_ceiling +26.58 +-`, got)
+	assert.Regexp(t, `FLOW +BACKING +VERTICALS\ndid:example:bank .* 1.00 +1.00 `, got)
+	html, err := os.ReadFile(page)
+	require.NoError(t, err)
+	assert.Contains(t, string(html), "rooted in the anchors")
+}
+
 func TestScoreClustersAndReport(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "report.html")
 	assert.JSONEq(t, `{"kind":"closed","strength":1,"members":["did:example:ring-1","did:example:ring-2","did:example:ring-3","did:example:ring-4"]}`,
@@ -108,6 +127,7 @@ func TestScoreFailsWithoutOutput(t *testing.T) {
 		{scoreArgs("--report", "-", bad), 2, "standard output"},
 		{scoreArgs("--report", bad, bad), 2, "overwrite"},
 		{scoreArgs("--anchor", "", sampleEvidence), 2, "anchor: is empty"},
+		{scoreArgs("--bounded", sampleEvidence), 2, "--bounded needs --anchor"},
 		{scoreArgs("--explain", "", sampleEvidence), 2, "--explain is empty"},
 		{scoreArgs("--explain", "a", "--clusters", sampleEvidence), 2, "clusters"},
 		{[]string{"score", sampleEvidence}, 2, `"at"`},

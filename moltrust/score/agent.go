@@ -3,6 +3,7 @@ package score
 import (
 	"cmp"
 	"errors"
+	"math"
 	"slices"
 	"time"
 
@@ -15,20 +16,26 @@ import (
 //
 // Given the evidence and time behind s, the result is that of [Scores.Lookup], bit
 // for bit. The cost follows the size of evidence, not of the graph.
+//
+// In bounded scores, an endorsement that s does not know adds no [Result.Flow] until
+// the next [Graph.Compute], while one that has lapsed takes its flow away at once.
 func (s *Scores) Rescore(did string, evidence []Evidence, now time.Time) (Result, error) {
 	if s == nil || s.peers == nil {
 		return Result{Withheld: true}, errors.New("score: Rescore needs scores made by Graph.Compute")
 	}
 	c := &s.config
-	one, err := newSubject(did, evidence, now, c, func(endorser string) (float64, bool) {
+	one, err := newSubject(did, evidence, now, c, func(endorser string) knownEndorser {
 		agent, ok := s.find(endorser)
 		if !ok {
-			return c.WithheldScore, false
+			return knownEndorser{score: c.WithheldScore}
 		}
-		return s.weights[agent], c.anchored && s.rooted[agent]
+		return knownEndorser{s.weights[agent], s.terms[agent].flow, c.anchored && s.rooted[agent]}
 	})
 	if err != nil {
 		return Result{Withheld: true}, err
+	}
+	if c.bounded && one.named {
+		one.standings[one.agent].flow = s.flowSince(one)
 	}
 	return one.result(c, func() match {
 		var tokens []uint32
@@ -49,29 +56,35 @@ func (s *Scores) Rescore(did string, evidence []Evidence, now time.Time) (Result
 }
 
 // ComputeAgent scores one agent as of now from the evidence that concerns it and
-// the known results of its endorsers, by DID, of which it reads Score, Withheld
-// and Rooted. An endorser who is not in known counts as withheld and not rooted.
+// the known results of its endorsers, by DID, of which it reads Score, Withheld,
+// Flow and Rooted. An endorser who is not in known counts as withheld and not rooted.
 // A known result that names another Method than opts give is refused.
 //
 // The sybil term is that of the agent's own result in known, or follows from a peer
 // whose endorsements are in evidence too, whichever is higher. [Scores.Rescore]
 // compares the agent afresh with a whole graph.
+//
+// In bounded scores the agent's Flow is that of its own result in known, since only a
+// whole graph shows it. Without one the agent has no score by endorsement.
 func ComputeAgent(did string, evidence []Evidence, known map[string]Result, now time.Time, opts ...Option) (Result, error) {
 	c, err := newConfig(opts)
 	if err != nil {
 		return Result{Withheld: true}, err
 	}
 	bad := c.checkKnown(did, known[did])
-	one, err := newSubject(did, evidence, now, &c, func(endorser string) (float64, bool) {
+	one, err := newSubject(did, evidence, now, &c, func(endorser string) knownEndorser {
 		r, ok := known[endorser]
 		bad = cmp.Or(bad, c.checkKnown(endorser, r))
 		if !ok || r.Withheld {
-			return c.WithheldScore, r.Rooted
+			return knownEndorser{c.WithheldScore, r.Flow, r.Rooted}
 		}
-		return r.Score, r.Rooted
+		return knownEndorser{r.Score, r.Flow, r.Rooted}
 	})
 	if err := cmp.Or(err, bad); err != nil {
 		return Result{Withheld: true}, err
+	}
+	if c.bounded && one.named {
+		one.standings[one.agent].flow = known[did].Flow
 	}
 	return one.result(&c, func() match {
 		peers := c.peerIndex(&one.counted)
@@ -89,6 +102,8 @@ func (c *config) checkKnown(did string, r Result) error {
 		return fault.Malformed("known", "the score of %s is %v, want 0 to 100", quote([]byte(did)), r.Score)
 	case !within(r.Similarity, 0, 1):
 		return fault.Malformed("known", "the similarity of %s is %v, want 0 to 1", quote([]byte(did)), r.Similarity)
+	case !within(r.Flow, 0, math.MaxFloat64):
+		return fault.Malformed("known", "the flow of %s is %v, want 0 or more", quote([]byte(did)), r.Flow)
 	}
 	return nil
 }
@@ -105,15 +120,22 @@ func (c *config) similarityOf(r Result) float64 {
 // A subject is one agent amid its own evidence.
 type subject struct {
 	*snapshot
-	did     string
-	agent   uint32
-	named   bool // whether the evidence names it
-	counted rows[edge]
-	weights []float64
+	did       string
+	agent     uint32
+	named     bool // whether the evidence names it
+	counted   rows[edge]
+	weights   []float64
+	standings []standing
+}
+
+// A knownEndorser is what an earlier computation found of an endorser.
+type knownEndorser struct {
+	score, flow float64
+	rooted      bool
 }
 
 func newSubject(did string, evidence []Evidence, now time.Time, c *config,
-	standing func(did string) (score float64, rooted bool),
+	lookup func(did string) knownEndorser,
 ) (*subject, error) {
 	if err := cmp.Or(checkText("did", []byte(did), maxDIDBytes), checkTime("now", now)); err != nil {
 		return nil, err
@@ -122,14 +144,15 @@ func newSubject(did string, evidence []Evidence, now time.Time, c *config,
 	if err := g.Add(evidence...); err != nil {
 		return nil, err
 	}
-	s := &subject{snapshot: g.snapshot(now, &c.Params), did: did}
+	s := &subject{snapshot: g.snapshot(now, c), did: did}
 	s.agent, s.named = s.find(did)
-	s.weights = make([]float64, len(s.dids))
+	s.weights, s.standings = make([]float64, len(s.dids)), make([]standing, len(s.dids))
 	counts, asked := make([]bool, len(s.dids)), make([]bool, len(s.dids))
 	for _, e := range s.received.items {
 		if i := e.issuer; !asked[i] {
-			score, rooted := standing(s.dids[i])
-			s.weights[i], counts[i], asked[i] = score, !c.anchored || rooted || c.isAnchor(s.dids[i]), true
+			known, anchor := lookup(s.dids[i]), c.isAnchor(s.dids[i])
+			s.weights[i], s.standings[i] = known.score, standing{known.flow, anchor}
+			counts[i], asked[i] = !c.anchored || known.rooted || anchor, true
 		}
 	}
 	s.counted = s.receivedFrom(counts)
@@ -139,10 +162,10 @@ func newSubject(did string, evidence []Evidence, now time.Time, c *config,
 // result calls nearest only if the agent has enough endorsers to be compared.
 func (s *subject) result(c *config, nearest func() match) Result {
 	if !s.named {
-		return c.result(s.did, &terms{withheld: true})
+		return c.unnamed(s.did)
 	}
 	edges := s.counted.row(s.agent)
-	t := s.terms(s.agent, edges, &c.Params)
+	t := s.terms(s.agent, edges, s.standings, c)
 	if int(t.endorsers) >= c.MinEndorsers {
 		t.setPeer(nearest(), &c.Params)
 	}

@@ -1,7 +1,8 @@
 package score
 
-// root finds the rooted agents: the anchors, and whoever has enough rooted endorsers.
-func (n *network) root(c *config) []bool {
+// root finds the rooted agents: the anchors, and whoever has enough rooted endorsers
+// and, in bounded scores, enough flow.
+func (n *network) root(c *config, standings []standing) []bool {
 	endorsed := groupRows(len(n.dids), func(yield func(uint32, uint32) bool) {
 		for agent := range n.received.count() {
 			for issuer := range issuers(n.received.row(agent)) {
@@ -13,8 +14,8 @@ func (n *network) root(c *config) []bool {
 	})
 	rooted := make([]bool, len(n.dids))
 	var queue []uint32
-	for _, did := range c.anchors {
-		if agent, ok := n.find(did); ok {
+	for agent := range n.received.count() {
+		if standings[agent].anchor {
 			rooted[agent] = true
 			queue = append(queue, agent)
 		}
@@ -22,13 +23,20 @@ func (n *network) root(c *config) []bool {
 	backers := make([]int32, len(n.dids))
 	for i := 0; i < len(queue); i++ {
 		for _, agent := range endorsed.row(queue[i]) {
-			if backers[agent]++; int(backers[agent]) == c.MinEndorsers && !rooted[agent] {
+			backers[agent]++
+			if !rooted[agent] && c.qualifies(int(backers[agent]), standings[agent].flow) {
 				rooted[agent] = true
 				queue = append(queue, agent)
 			}
 		}
 	}
 	return rooted
+}
+
+// qualifies reports whether an agent has enough counting endorsers, and under bounded
+// scores enough flow, to have a score by endorsement.
+func (c *config) qualifies(endorsers int, flow float64) bool {
+	return endorsers >= c.MinEndorsers && (!c.bounded || flow >= MinFlow)
 }
 
 // receivedFrom returns the edges whose issuers are rooted.

@@ -13,12 +13,14 @@ import (
 // for concurrent use and keeps no hold on the [Graph]. The zero Scores has no agents.
 type Scores struct {
 	network
-	config  config
-	at      time.Time
-	counted rows[edge] // received, less the endorsements of agents who are not rooted
-	rooted  []bool     // nil without anchors
-	terms   []terms
-	peers   *peerIndex
+	config    config
+	at        time.Time
+	counted   rows[edge] // received, less the endorsements of agents who are not rooted
+	rooted    []bool     // nil without anchors
+	standings []standing // likewise
+	flow      *flow      // nil unless the scores are bounded
+	terms     []terms
+	peers     *peerIndex
 	// weights are the scores that the last round read, so that every result is
 	// exactly a function of them.
 	weights   []float64
@@ -43,10 +45,13 @@ func (g *Graph) Compute(ctx context.Context, now time.Time, opts ...Option) (*Sc
 		g = new(Graph)
 	}
 	c.progress("sorting evidence")
-	snap := g.snapshot(now, &c.Params)
+	snap := g.snapshot(now, &c)
 	s := &Scores{network: snap.network, config: c, at: now, counted: snap.received}
 	if c.anchored {
-		s.rooted = s.root(&c)
+		if err := s.findStandings(ctx); err != nil {
+			return nil, err
+		}
+		s.rooted = s.root(&c, s.standings)
 		s.counted = s.receivedFrom(s.rooted)
 	}
 
@@ -58,13 +63,35 @@ func (g *Graph) Compute(ctx context.Context, now time.Time, opts ...Option) (*Sc
 	}
 	s.terms = make([]terms, len(s.dids))
 	for agent := range s.counted.count() {
-		s.terms[agent] = snap.terms(agent, s.counted.row(agent), &c.Params)
+		s.terms[agent] = snap.terms(agent, s.counted.row(agent), s.standings, &c)
 		s.terms[agent].setPeer(matches[agent], &c.Params)
 	}
 	if err := s.iterate(ctx); err != nil {
 		return nil, err
 	}
 	return s, nil
+}
+
+// findStandings marks the anchors and, in bounded scores, finds every agent's flow.
+func (s *Scores) findStandings(ctx context.Context) (err error) {
+	s.standings = make([]standing, len(s.dids))
+	for _, did := range s.config.anchors {
+		if agent, ok := s.find(did); ok {
+			s.standings[agent].anchor = true
+		}
+	}
+	if !s.config.bounded {
+		return nil
+	}
+	s.config.progress("following trust from the anchors")
+	s.flow, err = s.flowFromAnchors(ctx, s.standings)
+	if err != nil {
+		return err
+	}
+	for agent := range s.received.count() {
+		s.standings[agent].flow = s.flow.into(s.received.row(agent), s.standings[agent].anchor)
+	}
+	return nil
 }
 
 func (c *config) peerIndex(received *rows[edge]) *peerIndex {
@@ -129,7 +156,7 @@ func (s *Scores) Lookup(did string) (result Result, ok bool) {
 	s = s.orEmpty()
 	agent, ok := s.find(did)
 	if !ok {
-		return s.config.result(did, &terms{withheld: true}), false
+		return s.config.unnamed(did), false
 	}
 	return s.config.result(did, &s.terms[agent]), true
 }

@@ -13,7 +13,8 @@ type dealing struct {
 	singleSig bool
 }
 
-// dealings returns each agent's interactions, oldest first.
+// dealings returns each agent's interactions, oldest first. Of those at one moment,
+// the worst bilateral one comes last.
 func (g *Graph) dealings(s *snapshot, rank []uint32) rows[dealing] {
 	repeat := g.repeatedInteractions(s.now)
 	out := groupRows(len(s.dids), func(yield func(uint32, dealing) bool) {
@@ -28,7 +29,9 @@ func (g *Graph) dealings(s *snapshot, rank []uint32) rows[dealing] {
 		}
 	})
 	for agent := range out.count() {
-		slices.SortFunc(out.row(agent), func(a, b dealing) int { return cmp.Compare(a.at, b.at) })
+		slices.SortFunc(out.row(agent), func(a, b dealing) int {
+			return cmp.Or(cmp.Compare(a.at, b.at), cmp.Compare(bit(b.singleSig), bit(a.singleSig)), cmp.Compare(b.outcome, a.outcome))
+		})
 	}
 	return out
 }

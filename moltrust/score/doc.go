@@ -10,7 +10,8 @@
 //
 // By the reference formula four new keys that endorse each other score 86.
 // Unless every agent in the evidence was vetted, pass [WithAnchors], under which
-// such a ring gets no score.
+// such a ring gets no score, and [WithBoundedGain], under which it gains little by
+// buying a few endorsements.
 //
 // A registry publishes a result with [SignResponse], and a relying party checks
 // it with [VerifyResponse].

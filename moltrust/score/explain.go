@@ -14,7 +14,7 @@ type Explanation struct {
 	Terms []Term `json:"terms"`
 	// Endorsers are those who count, the weightiest first.
 	Endorsers []Endorser `json:"endorsers"`
-	// Unrooted is the number of endorsers who do not count in an anchored score.
+	// Unrooted is the number of endorsers who do not count in an anchored or bounded score.
 	Unrooted int `json:"unrooted_endorsers"`
 	// Verticals are those that earn the cross-vertical bonus, sorted.
 	Verticals []string `json:"verticals"`
@@ -33,7 +33,8 @@ type Explanation struct {
 // A Term is one step in the sum of a score.
 type Term struct {
 	// Name is a member of [Breakdown] as JSON spells it, or "clamp" for the step
-	// that keeps the sum from 0 to 100.
+	// that keeps the sum from 0 to 100. In bounded scores it can also be "score_ceiling"
+	// or "conduct".
 	Name  string  `json:"name"`
 	Value float64 `json:"value"`
 	// Points is what the step adds. An import adds only what it takes to reach it.
@@ -49,6 +50,10 @@ type Endorser struct {
 	Verticals []string `json:"verticals"`
 	// Points is the endorser's share of the direct and propagated terms' points.
 	Points float64 `json:"points"`
+	// Flow and Backing are, in bounded scores, the endorser's parts of those of the [Result].
+	// Flow also comes from endorsers who are not rooted, and from being an anchor.
+	Flow    float64 `json:"anchor_flow,omitempty"`
+	Backing float64 `json:"backing,omitempty"`
 }
 
 // A Peer is the agent whose endorsers are most like another's.
@@ -84,7 +89,7 @@ func (s *Scores) Explain(did string) (e Explanation, ok bool) {
 }
 
 // steps retraces total.
-func (b *Breakdown) steps(p *Params) []Term {
+func (t *terms) steps(p *Params) []Term {
 	var steps []Term
 	var sum float64
 	add := func(name string, value, points float64) {
@@ -96,16 +101,22 @@ func (b *Breakdown) steps(p *Params) []Term {
 			add("clamp", to, to-sum)
 		}
 	}
-	add("direct_score", b.Direct, p.DirectWeight*b.Direct)
-	add("propagated_score", b.Propagated, p.PropagatedWeight*b.Propagated)
-	add("cross_vertical_bonus", b.CrossVertical, p.CrossVerticalWeight*b.CrossVertical)
-	add("interaction_bonus", b.Interaction, b.Interaction)
-	add("sybil_penalty", b.Sybil, 0-b.Sybil)
+	add("direct_score", t.Direct, p.DirectWeight*t.Direct)
+	add("propagated_score", t.Propagated, p.PropagatedWeight*t.Propagated)
+	add("cross_vertical_bonus", t.CrossVertical, p.CrossVerticalWeight*t.CrossVertical)
+	add("interaction_bonus", t.Interaction, t.Interaction)
+	add("sybil_penalty", t.Sybil, 0-t.Sybil)
 	clamp(max(0, sum))
-	add("bootstrap_contribution", b.Bootstrap, b.Bootstrap)
+	if sum > t.ceiling {
+		add("score_ceiling", t.ceiling, t.ceiling-sum)
+	}
+	if t.conduct < 1 {
+		add("conduct", t.conduct, sum*t.conduct-sum)
+	}
+	add("bootstrap_contribution", t.Bootstrap, t.Bootstrap)
 	clamp(min(100, sum))
-	add("imported_contribution", b.Imported, max(0, b.Imported-sum))
-	add("violation_penalty", b.Violation, 0-b.Violation)
+	add("imported_contribution", t.Imported, max(0, t.limit(t.Imported)-sum))
+	add("violation_penalty", t.Violation, 0-t.Violation)
 	clamp(max(0, sum))
 	return steps
 }
@@ -116,7 +127,7 @@ func (s *Scores) endorsers(edges []edge, t *terms) []Endorser {
 		weights += s.weights[e.issuer]
 	}
 	list := make([]Endorser, 0, t.endorsers)
-	for given := range runs(edges, func(a, b edge) bool { return a.issuer == b.issuer }) {
+	for given := range runs(edges, sameIssuer) {
 		issuer := given[0].issuer
 		score := s.weights[issuer]
 		points := s.config.PropagatedWeight * score / float64(t.endorsers)
@@ -125,7 +136,14 @@ func (s *Scores) endorsers(edges []edge, t *terms) []Endorser {
 				points += s.config.DirectWeight * 100 * e.value * (score / weights)
 			}
 		}
-		list = append(list, Endorser{s.dids[issuer], score, s.terms[issuer].withheld, s.labelsOf(verticals(nil, given, false)), points})
+		endorser := Endorser{
+			DID: s.dids[issuer], Score: score, Withheld: s.terms[issuer].withheld,
+			Verticals: s.labelsOf(verticals(nil, given, false)), Points: points,
+		}
+		if s.config.bounded {
+			endorser.Flow, endorser.Backing = s.flow.into(given, false), backingBy(given, s.standings)
+		}
+		list = append(list, endorser)
 	}
 	slices.SortStableFunc(list, func(a, b Endorser) int { return cmp.Compare(b.Points, a.Points) })
 	return list

@@ -102,8 +102,6 @@ func anyEvidence(t *rapid.T) []score.Evidence {
 }
 
 func anyOptions(t *rapid.T) []score.Option {
-	if rapid.Bool().Draw(t, "anchored") {
-		return []score.Option{score.WithAnchors(agents(0, 3)...)}
-	}
-	return nil
+	opts := []score.Option{score.WithAnchors(agents(0, 3)...), score.WithBoundedGain()}
+	return opts[:rapid.IntRange(0, len(opts)).Draw(t, "options")]
 }

@@ -20,6 +20,8 @@ type edge struct {
 func (e edge) vertical() uint32 { return e.tag >> 1 }
 func (e edge) organic() bool    { return e.tag&1 == 0 }
 
+func sameIssuer(a, b edge) bool { return a.issuer == b.issuer }
+
 // issuers yields each distinct issuer of edges.
 func issuers(edges []edge) func(yield func(uint32) bool) {
 	return func(yield func(uint32) bool) {
@@ -60,13 +62,16 @@ type snapshot struct {
 	facts    rows[factRow]
 }
 
-func (g *Graph) snapshot(now time.Time, p *Params) *snapshot {
+func (g *Graph) snapshot(now time.Time, c *config) *snapshot {
 	s := &snapshot{now: now.UnixMicro()}
 	var rank, labelRank []uint32
 	named := g.namedBy(s.now)
 	s.dids, rank = g.agents.sorted(func(i int) bool { return named[i] })
 	s.labels, labelRank = g.labels.sorted(func(int) bool { return true })
-	s.received = g.endorsementsInForce(s, rank, labelRank, p.DecayPerDay)
+	s.received = g.endorsementsInForce(s, rank, labelRank, c.DecayPerDay)
+	if c.bounded {
+		s.keepOneVote()
+	}
 	s.dealings = g.dealings(s, rank)
 	s.facts = groupRows(len(s.dids), func(yield func(uint32, factRow) bool) {
 		for _, f := range g.facts {

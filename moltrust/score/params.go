@@ -12,6 +12,7 @@ import (
 const (
 	MethodReference = "moltrust-v0.7"
 	MethodAnchored  = "moltrust-v0.7+anchors"
+	MethodBounded   = "moltrust-v0.7+bounded"
 )
 
 // Params are the constants of the model. Start from [DefaultParams]: a zero
@@ -136,6 +137,16 @@ func WithAnchors(dids ...string) Option {
 	}}
 }
 
+// WithBoundedGain selects [MethodBounded], and needs [WithAnchors]. Trust flows from the
+// anchors along endorsements. An agent that too little of it reaches is not rooted, and
+// a score has a ceiling that rises with the trust that the agent's endorsers hold. What a
+// group of keys can gain thus depends on the trust that flows into it, and not on its size.
+// An endorser has one vote, which is its strongest endorsement in any vertical, and
+// interactions that went badly lower a score.
+func WithBoundedGain() Option {
+	return Option{func(c *config) { c.bounded = true }}
+}
+
 // WithProgress has report called, on the computing goroutine, with a short
 // description for people as each step begins, such as "round 3".
 func WithProgress(report func(step string)) Option {
@@ -145,6 +156,7 @@ func WithProgress(report func(step string)) Option {
 type config struct {
 	Params
 	anchored bool
+	bounded  bool
 	anchors  []string // sorted and distinct
 	progress func(string)
 	method   string
@@ -160,7 +172,12 @@ func newConfig(opts []Option) (config, error) {
 	if c.progress == nil {
 		c.progress = func(string) {}
 	}
-	if c.anchored {
+	switch {
+	case c.bounded && len(c.anchors) == 0:
+		return c, fault.Malformed("anchors", "bounded scores need at least one")
+	case c.bounded:
+		c.method = MethodBounded
+	case c.anchored:
 		c.method = MethodAnchored
 	}
 	if c.Params != DefaultParams() {

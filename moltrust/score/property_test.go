@@ -107,6 +107,9 @@ func TestOneAgentAgreesWithTheGraph(t *testing.T) {
 		}
 		for want := range scores.All() {
 			own := about(want.DID, evidence)
+			if want.Endorsers == 0 && want.Rooted {
+				own = evidence // An anchor has a flow only if the evidence names it.
+			}
 			got, err := scores.Rescore(want.DID, own, now)
 			require.NoError(t, err)
 			require.Equal(t, want, got)
@@ -187,15 +190,18 @@ func TestMostSimilarPeerIsExact(t *testing.T) {
 
 func TestAnchorsIgnoreWhatNewKeysSay(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
-		evidence, anchors := anyEvidence(t), score.WithAnchors(agents(0, 3)...)
-		before := compute(t, evidence, anchors)
+		evidence, opts := anyEvidence(t), append(anyOptions(t), score.WithAnchors(agents(0, 3)...))
+		before := compute(t, evidence, opts...)
 		evidence = append(evidence, ring(100, 6)...)
 		for _, n := range rapid.SliceOf(rapid.IntRange(0, 8)).Draw(t, "praised") {
 			evidence = append(evidence, endorsed(n, 100, 101, 102, 103)...)
 		}
-		after := compute(t, evidence, anchors)
+		after := compute(t, evidence, opts...)
 		for r := range after.All() {
-			want, _ := before.Lookup(r.DID)
+			want, named := before.Lookup(r.DID)
+			if !named && r.Rooted {
+				want.Flow = r.Flow // An anchor has a flow once the evidence names it.
+			}
 			require.Equal(t, want, r)
 		}
 	})

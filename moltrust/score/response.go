@@ -3,6 +3,7 @@ package score
 import (
 	"context"
 	"encoding/json"
+	"math"
 	"time"
 
 	"github.com/molt-go/molt/moltrust"
@@ -77,6 +78,11 @@ func (r *Response) members() map[string]any {
 	}
 	if result.anchored() {
 		m["rooted"] = result.Rooted
+	}
+	if result.bounded() {
+		m["anchor_flow"] = round(result.Flow, 1e4)
+		m["backing"] = round(result.Backing, 1e4)
+		m["conduct"] = round(result.Conduct, 1e4)
 	}
 	if r.Requester != "" || r.GraphBonus != 0 {
 		m["requester"], m["graph_bonus"] = r.Requester, round(r.GraphBonus, 1e4)
@@ -153,6 +159,11 @@ func readResult(o, breakdown *object.Object) Result {
 		r.Score = readNumber(o, "trust_score", 100)
 	} else if o.Has("trust_score") {
 		o.Fail("trust_score", "must be null when it is withheld")
+	}
+	if r.bounded() {
+		r.Flow = readNumber(o, "anchor_flow", math.MaxFloat64)
+		r.Backing = readNumber(o, "backing", math.MaxFloat64)
+		r.Conduct = readNumber(o, "conduct", 1)
 	}
 	if o.Has("consistency") {
 		consistency := readNumber(o, "consistency", 1)

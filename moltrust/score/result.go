@@ -16,8 +16,8 @@ type Result struct {
 	DID string
 	// Score is from 0 to 100 and not rounded. It is 0 when withheld.
 	Score float64
-	// Withheld means that the agent has no score: it has too few endorsers, and no
-	// bootstrap weight is left.
+	// Withheld means that the agent has no score: it has too few endorsers or, in bounded
+	// scores, too little Flow, and no bootstrap weight is left.
 	Withheld bool
 	// Endorsers is the number of distinct agents whose endorsements count.
 	Endorsers int
@@ -32,8 +32,17 @@ type Result struct {
 	Similarity float64
 	// SybilFlag is raised if that peer has nearly the same endorsers.
 	SybilFlag bool
-	// Rooted is set, in anchored scores, for an agent whose endorsements count.
+	// Rooted is set, in anchored and bounded scores, for an agent whose endorsements count.
 	Rooted bool
+	// Flow is, in bounded scores, how much of the anchors' trust reaches the agent. Its
+	// unit is what the network's typical endorsement carries, and it takes [MinFlow] to be rooted.
+	Flow float64
+	// Backing is, in bounded scores, the number of endorsers, each counted by the trust that
+	// it holds: as 1 if it is an anchor or has a Flow of 20, and in proportion below that.
+	Backing float64
+	// Conduct is, in bounded scores, the share of its points that the agent keeps. It is 1
+	// unless bilateral ones among its newest 100 interactions have gone badly.
+	Conduct float64
 	// Method names the computation, such as [MethodReference].
 	Method string
 }
@@ -42,6 +51,9 @@ type Result struct {
 //
 //	formula = 0.6 Direct + 0.3 Propagated + 0.1 CrossVertical + Interaction − Sybil
 //	score   = max(0, max(min(100, max(0, formula) + Bootstrap), Imported) − Violation)
+//
+// In bounded scores, formula and Imported each count up to [Result.Ceiling], and
+// are then multiplied by [Result.Conduct].
 type Breakdown struct {
 	Direct        float64 `json:"direct_score"`
 	Propagated    float64 `json:"propagated_score"`
@@ -66,13 +78,31 @@ func (b *Breakdown) members() [8]namedTerm {
 	}
 }
 
-func (r Result) anchored() bool { return strings.HasPrefix(r.Method, MethodAnchored) }
+func (r Result) anchored() bool { return r.bounded() || strings.HasPrefix(r.Method, MethodAnchored) }
+func (r Result) bounded() bool  { return strings.HasPrefix(r.Method, MethodBounded) }
+
+// Ceiling returns the highest score that the agent can have, bootstrap weight aside.
+// In bounded scores it is 8 × log2(1 + 3 × Backing), up to 100. In others it is 100.
+func (r Result) Ceiling() float64 {
+	if !r.bounded() {
+		return 100
+	}
+	return ceilingAt(r.Backing)
+}
+
+// unnamed returns the result of an agent whom the evidence does not name.
+func (c *config) unnamed(did string) Result {
+	return c.result(did, &terms{withheld: true, bounds: unbounded})
+}
 
 func (c *config) result(did string, t *terms) Result {
 	r := Result{
 		DID: did, Withheld: t.withheld, Endorsers: int(t.endorsers), Breakdown: t.Breakdown,
 		AnomalyFlag: t.anomaly, Similarity: t.similarity, SybilFlag: t.similarity > c.SybilFlagThreshold,
-		Rooted: c.anchored && (int(t.endorsers) >= c.MinEndorsers || c.isAnchor(did)), Method: c.method,
+		Rooted: c.anchored && (c.qualifies(int(t.endorsers), t.flow) || c.isAnchor(did)), Method: c.method,
+	}
+	if c.bounded {
+		r.Flow, r.Backing, r.Conduct = t.flow, t.backing, t.conduct
 	}
 	if !t.withheld {
 		r.Score = t.total(&c.Params)
@@ -168,6 +198,12 @@ func (r Result) appendJSON(b []byte) []byte {
 	b = strconv.AppendBool(append(b, `,"sybil_flag":`...), r.SybilFlag)
 	if r.anchored() {
 		b = strconv.AppendBool(append(b, `,"rooted":`...), r.Rooted)
+	}
+	if r.bounded() {
+		b = appendNumber(b, "anchor_flow", r.Flow)
+		b = appendNumber(b, "backing", r.Backing)
+		b = appendNumber(b, "score_ceiling", r.Ceiling())
+		b = appendNumber(b, "conduct", r.Conduct)
 	}
 	b = appendString(append(b, `,"computation_method":`...), r.Method)
 	return append(b, '}')

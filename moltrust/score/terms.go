@@ -10,6 +10,7 @@ import (
 // agents' scores.
 type terms struct {
 	Breakdown
+	bounds
 	consistency, similarity float64
 	anomalyAt               int64
 	endorsers, peer         uint32
@@ -19,13 +20,18 @@ type terms struct {
 	seeded                  bool // whether it ever had a bootstrap weight
 }
 
-// terms computes whatever depends on the agent's own evidence alone.
-func (s *snapshot) terms(agent uint32, edges []edge, p *Params) terms {
-	t := terms{endorsers: uint32(countIssuers(edges)), peer: none}
+// terms computes whatever depends on the agent's own evidence and, in bounded scores,
+// on the standings of all agents.
+func (s *snapshot) terms(agent uint32, edges []edge, standings []standing, c *config) terms {
+	p := &c.Params
+	t := terms{endorsers: uint32(countIssuers(edges)), peer: none, bounds: unbounded}
 	t.addFacts(s, agent, edges, p)
 	t.addDealings(s.dealings.row(agent), s.now, p)
+	if c.bounded {
+		t.bounds = boundsOf(agent, edges, standings, s.dealings.row(agent))
+	}
 	t.CrossVertical = verticalBonus(edges, t.seeded, p)
-	t.withheld = int(t.endorsers) < p.MinEndorsers && t.Bootstrap == 0
+	t.withheld = !c.qualifies(int(t.endorsers), t.flow) && t.Bootstrap == 0
 	return t
 }
 
@@ -131,9 +137,9 @@ func weigh(edges []edge, scores []float64) (direct, propagated float64) {
 	return weighted / weights * 100, min(100, sum/endorsers)
 }
 
-// total is the score that b adds up to.
-func (b *Breakdown) total(p *Params) float64 {
-	formula := p.DirectWeight*b.Direct + p.PropagatedWeight*b.Propagated + p.CrossVerticalWeight*b.CrossVertical +
-		b.Interaction - b.Sybil
-	return max(0, max(min(100, max(0, formula)+b.Bootstrap), b.Imported)-b.Violation)
+// total is the score that t adds up to.
+func (t *terms) total(p *Params) float64 {
+	formula := p.DirectWeight*t.Direct + p.PropagatedWeight*t.Propagated + p.CrossVerticalWeight*t.CrossVertical +
+		t.Interaction - t.Sybil
+	return max(0, max(min(100, t.limit(max(0, formula))+t.Bootstrap), t.limit(t.Imported))-t.Violation)
 }

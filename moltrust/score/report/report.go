@@ -94,7 +94,7 @@ func Write(ctx context.Context, w io.Writer, scores *score.Scores) error {
 		return err
 	}
 	p := page{Scores: scores, Clusters: len(clusters), Anchors: someOf(scores.Anchors(), 20)}
-	p.Anchored = strings.HasPrefix(scores.Method(), score.MethodAnchored)
+	p.Anchored = strings.HasPrefix(scores.Method(), score.MethodAnchored) || strings.HasPrefix(scores.Method(), score.MethodBounded)
 	p.addResults()
 	ranked := byBestScore(scores, clusters)
 	p.addClusters(ranked, score.Closed)
