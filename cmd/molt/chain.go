@@ -28,27 +28,21 @@ func chainVerb() *cobra.Command {
 			"  molt chain verify --root molt-root.json --nation ACME=org:acme.pub card.json molt-carrier.json",
 		Args: cobra.MinimumNArgs(1),
 	}
-	roots := cmd.Flags().StringArray("root", nil, "the molt-root.json `FILE` of a trusted root; may be repeated")
-	published := cmd.Flags().Bool("published-root", false, "trust the root that moltprotocol.org published")
+	loadTrust := trustFlags(cmd)
 	cmd.MarkFlagsOneRequired("root", "published-root")
-	nations := cmd.Flags().StringArray("nation", nil, "a known nation, as `CODE=open`, CODE=org:KEY or CODE=carrier:KEY; may be repeated")
-	open := cmd.Flags().Bool("unlisted-nations-open", false, "treat every other nation as open")
 	at := timeFlag(cmd, "at", "when the chain must hold (default now)")
 	asJSON := jsonFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, files []string) error {
-		trust, err := readTrust(*roots, *nations)
+		trust, err := loadTrust()
 		if err != nil {
 			return err
-		}
-		if trust.UnlistedNationsOpen = *open; *published {
-			trust.Roots = append(trust.Roots, certchain.PublishedRoot())
 		}
 		chain, err := readChain(cmd, files)
 		if err != nil {
 			return err
 		}
 		agent, err := trust.Verify(chain, at.orNow())
-		if link := (*certchain.LinkError)(nil); errors.As(err, &link) && link.Link == certchain.LinkDelegation && len(*nations) == 0 {
+		if link := (*certchain.LinkError)(nil); errors.As(err, &link) && link.Link == certchain.LinkDelegation && len(trust.Nations) == 0 {
 			return fmt.Errorf("%w; if it is open, add --nation %s=open", err, chain.Registration.Nation)
 		} else if err != nil {
 			return err
@@ -60,6 +54,22 @@ func chainVerb() *cobra.Command {
 			"root", agent.Issuer, "valid until", agent.ValidUntil.Format(time.RFC3339))
 	}
 	return group("chain", "Verify certificate chains", cmd)
+}
+
+// trustFlags adds the flags that name roots and nations, and returns a function that reads them.
+func trustFlags(cmd *cobra.Command) func() (certchain.Trust, error) {
+	roots := cmd.Flags().StringArray("root", nil, "the molt-root.json `FILE` of a trusted root; may be repeated")
+	published := cmd.Flags().Bool("published-root", false, "trust the root that moltprotocol.org published")
+	nations := cmd.Flags().StringArray("nation", nil, "a known nation, as `CODE=open`, CODE=org:KEY or CODE=carrier:KEY; may be repeated")
+	open := cmd.Flags().Bool("unlisted-nations-open", false, "treat every other nation as open")
+	return func() (certchain.Trust, error) {
+		trust, err := readTrust(*roots, *nations)
+		trust.UnlistedNationsOpen = *open
+		if *published {
+			trust.Roots = append(trust.Roots, certchain.PublishedRoot())
+		}
+		return trust, err
+	}
 }
 
 func readTrust(rootFiles, nations []string) (trust certchain.Trust, err error) {

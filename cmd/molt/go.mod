@@ -4,9 +4,11 @@ go 1.26.0
 
 require (
 	github.com/jackc/pgx/v5 v5.13.0
+	github.com/modelcontextprotocol/go-sdk v1.8.0
 	github.com/molt-go/molt/aae v0.0.0-20261218231427-13ac0b23c0b3
 	github.com/molt-go/molt/carrier v0.0.0-20261218231427-13ac0b23c0b3
 	github.com/molt-go/molt/certchain v0.0.0-20261218231427-13ac0b23c0b3
+	github.com/molt-go/molt/contrib/moltmcp v0.0.0-20261218231427-13ac0b23c0b3
 	github.com/molt-go/molt/internal v0.0.0-20261218231427-13ac0b23c0b3
 	github.com/molt-go/molt/moltnumber v0.0.0-20261218231427-13ac0b23c0b3
 	github.com/molt-go/molt/moltprotocol v0.0.0-20261218231427-13ac0b23c0b3
@@ -23,6 +25,7 @@ require (
 require (
 	github.com/decred/dcrd/dcrec/secp256k1/v4 v4.4.1 // indirect
 	github.com/dustin/go-humanize v1.0.1 // indirect
+	github.com/google/jsonschema-go v0.4.3 // indirect
 	github.com/google/uuid v1.6.0 // indirect
 	github.com/gowebpki/jcs v1.0.2 // indirect
 	github.com/inconshreveable/mousetrap v1.1.0 // indirect
@@ -33,12 +36,17 @@ require (
 	github.com/mr-tron/base58 v1.3.1 // indirect
 	github.com/ncruces/go-strftime v1.0.0 // indirect
 	github.com/remyoudompheng/bigfft v0.0.0-20230129092748-24d4a6f8daec // indirect
+	github.com/segmentio/asm v1.1.3 // indirect
+	github.com/segmentio/encoding v0.5.4 // indirect
 	github.com/spf13/pflag v1.0.9 // indirect
+	github.com/yosida95/uritemplate/v3 v3.0.2 // indirect
 	go.yaml.in/yaml/v3 v3.0.5 // indirect
 	golang.org/x/crypto v0.53.0 // indirect
+	golang.org/x/oauth2 v0.35.0 // indirect
 	golang.org/x/sync v0.22.0 // indirect
 	golang.org/x/sys v0.47.0 // indirect
 	golang.org/x/text v0.41.0 // indirect
+	golang.org/x/time v0.15.0 // indirect
 	modernc.org/libc v1.75.6 // indirect
 	modernc.org/mathutil v1.7.1 // indirect
 	modernc.org/memory v1.12.1 // indirect
@@ -48,6 +56,7 @@ replace (
 	github.com/molt-go/molt/aae => ../../aae
 	github.com/molt-go/molt/carrier => ../../carrier
 	github.com/molt-go/molt/certchain => ../../certchain
+	github.com/molt-go/molt/contrib/moltmcp => ../../contrib/moltmcp
 	github.com/molt-go/molt/internal => ../../internal
 	github.com/molt-go/molt/moltnumber => ../../moltnumber
 	github.com/molt-go/molt/moltprotocol => ../../moltprotocol
