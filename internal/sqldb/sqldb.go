@@ -13,6 +13,7 @@ import (
 	"strconv"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 )
 
@@ -35,18 +36,18 @@ type Querier interface {
 type DB struct {
 	Dialect Dialect
 
-	pool      *sql.DB
-	lazyFlush bool          // PostgreSQL is set to acknowledge commits before they are flushed
-	writer    chan struct{} // SQLite has one writer; a queue here beats its sleeping busy handler
+	pool *sql.DB
+	// writers has a place for each transaction that may hold a connection. The
+	// others wait here, and so leave the rest of the pool to readers.
+	writers chan struct{}
+	begin   string // what starts a transaction on PostgreSQL
+
+	lastReady atomic.Pointer[time.Time]
 
 	mu       sync.RWMutex
 	prepared map[string]*sql.Stmt
+	versions map[string]int // of the components that Migrate has seen
 }
-
-const (
-	maxPrepared = 256
-	busyWait    = 10 * time.Second
-)
 
 // Open finds out what pool is connected to. It puts SQLite in WAL mode, so that
 // readers never wait for the writer.
@@ -57,15 +58,17 @@ func Open(ctx context.Context, pool *sql.DB) (*DB, error) {
 	if err := whileBusy(ctx, func() error { return pool.PingContext(ctx) }); err != nil {
 		return nil, fmt.Errorf("connecting to the database: %w", err)
 	}
-	db := &DB{pool: pool, writer: make(chan struct{}, 1), prepared: map[string]*sql.Stmt{}}
+	db := &DB{pool: pool, prepared: map[string]*sql.Stmt{}, versions: map[string]int{}}
 
 	// PostgreSQL is asked first because it logs failed queries, and SQLite does not.
-	var setting string
-	errPostgres := pool.QueryRowContext(ctx, `SELECT current_setting('synchronous_commit')`).Scan(&setting)
+	errPostgres := db.openPostgres(ctx)
 	if errPostgres == nil {
-		db.Dialect, db.lazyFlush = Postgres, setting == "off"
 		return db, nil
 	}
+	if sqlState(errPostgres) != "" {
+		return nil, explain(errPostgres)
+	}
+	var setting string
 	errSQLite := whileBusy(ctx, func() error {
 		return pool.QueryRowContext(ctx, `PRAGMA journal_mode = WAL`).Scan(&setting)
 	})
@@ -75,20 +78,9 @@ func Open(ctx context.Context, pool *sql.DB) (*DB, error) {
 	case setting != "wal" && pool.Stats().MaxOpenConnections != 1:
 		return nil, fmt.Errorf("SQLite stays in journal mode %q: use a file, or SetMaxOpenConns(1) for a database in memory", setting)
 	}
-	db.Dialect = SQLite
+	// SQLite has one writer, and a queue here beats its sleeping busy handler.
+	db.Dialect, db.writers = SQLite, make(chan struct{}, 1)
 	return db, nil
-}
-
-// whileBusy repeats what SQLite refuses at once under contention: a change of
-// journal mode, and anything on a connection that has no busy timeout.
-// Drivers share no error type, but they all pass on its text.
-func whileBusy(ctx context.Context, f func() error) error {
-	for start := time.Now(); ; time.Sleep(10 * time.Millisecond) {
-		err := f()
-		if err == nil || !strings.Contains(err.Error(), "database is locked") || ctx.Err() != nil || time.Since(start) > busyWait {
-			return err
-		}
-	}
 }
 
 // Pick returns the text for this database's dialect.
@@ -109,7 +101,7 @@ func (db *DB) Query(ctx context.Context, query string, args ...any) (rows *sql.R
 		}
 		return err
 	})
-	return rows, err
+	return rows, explain(err)
 }
 
 // QueryRow is [DB.Query] for at most one row.
@@ -144,38 +136,6 @@ func Each(ctx context.Context, q Querier, scan func(*sql.Rows) error, query stri
 func Placeholders(rows, columns int) string {
 	row := ",(" + strings.TrimPrefix(strings.Repeat(",?", columns), ",") + ")"
 	return strings.TrimPrefix(strings.Repeat(row, rows), ",")
-}
-
-func (db *DB) cached(query string) *sql.Stmt {
-	db.mu.RLock()
-	defer db.mu.RUnlock()
-	return db.prepared[query]
-}
-
-// prepare spares SQLite from parsing a query each time; PostgreSQL's drivers see
-// to that themselves. On nil the caller runs the text, and meets any error there.
-func (db *DB) prepare(ctx context.Context, query string) *sql.Stmt {
-	if db.Dialect != SQLite {
-		return nil
-	}
-	db.mu.RLock()
-	stmt, full := db.prepared[query], len(db.prepared) >= maxPrepared
-	db.mu.RUnlock()
-	if stmt != nil || full {
-		return stmt
-	}
-	stmt, err := db.pool.PrepareContext(ctx, query)
-	if err != nil {
-		return nil
-	}
-	db.mu.Lock()
-	defer db.mu.Unlock()
-	if first := db.prepared[query]; first != nil {
-		_ = stmt.Close()
-		return first
-	}
-	db.prepared[query] = stmt
-	return stmt
 }
 
 // rebind numbers the placeholders for PostgreSQL, leaving quoted text alone.

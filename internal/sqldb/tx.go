@@ -3,27 +3,34 @@ package sqldb
 import (
 	"context"
 	"database/sql"
-	"errors"
-	"fmt"
 	"hash/fnv"
 	"slices"
 )
 
 // A Tx is a write transaction. Close one query's rows before the next query.
 type Tx struct {
-	db    *DB
-	tx    *sql.Tx
-	stmts map[string]*sql.Stmt // nil for a query that is not prepared yet
+	db      *DB
+	session session
+}
+
+// A session runs the statements of one transaction in the way that suits its dialect.
+type session interface {
+	exec(ctx context.Context, query string, args []any) (sql.Result, error)
+	query(ctx context.Context, query string, args []any) (*sql.Rows, error)
+	queryRow(ctx context.Context, query string, args []any) *sql.Row
 }
 
 // Tx runs f in a transaction, and returns nil only once the commit is on disk.
-//
-// On SQLite the transaction holds the only write lock from its start. On
-// PostgreSQL it is READ COMMITTED, so guard a read that decides a write with a
-// unique key or [Tx.Lock]. After a deadlock f runs again, and must allow that.
 // It must use only tx: the pool may have no second connection.
+//
+// On SQLite the transaction holds the only write lock from its start.
+//
+// On PostgreSQL it is READ COMMITTED, so guard a read that decides a write with a
+// unique key or [Tx.Lock]. After a deadlock, a long wait for a lock or a failover,
+// f runs again, and must allow that. The server ends a transaction that sends
+// nothing for five seconds, so f must wait for nothing but the database.
 func (db *DB) Tx(ctx context.Context, f func(tx *Tx) error) error {
-	return db.transact(ctx, true, f)
+	return db.transact(ctx, false, f)
 }
 
 // Exec runs one statement in its own [DB.Tx], and returns how many rows it changed.
@@ -35,88 +42,22 @@ func (db *DB) Exec(ctx context.Context, query string, args ...any) (n int64, err
 	return n, err
 }
 
-func (db *DB) transact(ctx context.Context, prepare bool, f func(*Tx) error) error {
-	for attempt := 1; ; attempt++ {
-		tx := &Tx{db: db, stmts: map[string]*sql.Stmt{}}
-		err := tx.run(ctx, f)
-		if err == nil && prepare {
-			// Preparing needs a connection, so it had to wait until now.
-			for query := range tx.stmts {
-				db.prepare(ctx, query)
-			}
-		}
-		var state interface{ SQLState() string }
-		if attempt == 3 || !errors.As(err, &state) || state.SQLState() != "40P01" {
-			return err
-		}
+func (db *DB) transact(ctx context.Context, migration bool, f func(*Tx) error) error {
+	select {
+	case db.writers <- struct{}{}:
+		defer func() { <-db.writers }()
+	case <-ctx.Done():
+		return ctx.Err()
 	}
-}
-
-func (tx *Tx) run(ctx context.Context, f func(*Tx) error) error {
-	db := tx.db
 	if db.Dialect == SQLite {
-		select {
-		case db.writer <- struct{}{}:
-			defer func() { <-db.writer }()
-		case <-ctx.Done():
-			return ctx.Err()
-		}
+		return db.transactSQLite(ctx, migration, f)
 	}
-	conn, err := db.pool.Conn(ctx)
-	if err != nil {
-		return err
-	}
-	defer conn.Close()
-
-	options, first := &sql.TxOptions{Isolation: sql.LevelReadCommitted}, ""
-	if db.Dialect == SQLite {
-		// These hold per connection, and the pool is somebody else's.
-		pragmas := fmt.Sprintf("PRAGMA busy_timeout = %d; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON", busyWait.Milliseconds())
-		if _, err := conn.ExecContext(ctx, pragmas); err != nil {
-			return err
-		}
-		// database/sql has no BEGIN IMMEDIATE. A write of no rows takes the same lock.
-		options, first = nil, `UPDATE molt_schema SET version = version WHERE 0`
-	} else if db.lazyFlush {
-		first = `SET LOCAL synchronous_commit = on`
-	}
-	if tx.tx, err = conn.BeginTx(ctx, options); err != nil {
-		return err
-	}
-	defer func() { _ = tx.tx.Rollback() }()
-	if first != "" {
-		if _, err := tx.Exec(ctx, first); err != nil {
-			return err
-		}
-	}
-	if err := f(tx); err != nil {
-		return err
-	}
-	return tx.tx.Commit()
-}
-
-func (tx *Tx) stmt(ctx context.Context, query string) *sql.Stmt {
-	if tx.db.Dialect != SQLite {
-		return nil
-	}
-	stmt, seen := tx.stmts[query]
-	if !seen {
-		if stmt = tx.db.cached(query); stmt != nil {
-			stmt = tx.tx.StmtContext(ctx, stmt)
-		}
-		tx.stmts[query] = stmt
-	}
-	return stmt
+	return db.transactPostgres(ctx, migration, f)
 }
 
 // Exec runs a statement and returns how many rows it changed.
 func (tx *Tx) Exec(ctx context.Context, query string, args ...any) (n int64, err error) {
-	var result sql.Result
-	if stmt := tx.stmt(ctx, query); stmt != nil {
-		result, err = stmt.ExecContext(ctx, args...)
-	} else {
-		result, err = tx.tx.ExecContext(ctx, tx.db.rebind(query), args...)
-	}
+	result, err := tx.session.exec(ctx, tx.db.rebind(query), args)
 	if err != nil {
 		return 0, err
 	}
@@ -125,18 +66,12 @@ func (tx *Tx) Exec(ctx context.Context, query string, args ...any) (n int64, err
 
 // Query runs a statement that returns rows.
 func (tx *Tx) Query(ctx context.Context, query string, args ...any) (*sql.Rows, error) {
-	if stmt := tx.stmt(ctx, query); stmt != nil {
-		return stmt.QueryContext(ctx, args...)
-	}
-	return tx.tx.QueryContext(ctx, tx.db.rebind(query), args...)
+	return tx.session.query(ctx, tx.db.rebind(query), args)
 }
 
 // QueryRow is [Tx.Query] for at most one row.
 func (tx *Tx) QueryRow(ctx context.Context, query string, args ...any) *sql.Row {
-	if stmt := tx.stmt(ctx, query); stmt != nil {
-		return stmt.QueryRowContext(ctx, args...)
-	}
-	return tx.tx.QueryRowContext(ctx, tx.db.rebind(query), args...)
+	return tx.session.queryRow(ctx, tx.db.rebind(query), args)
 }
 
 // Insert runs an INSERT whose first column is the text "id", and reports each row

@@ -18,10 +18,46 @@ func Create(path string, data []byte) error {
 		// Half a file would block the next attempt.
 		return errors.Join(err, os.Remove(path))
 	}
-	// Best effort: not every system can sync a directory.
-	if dir, err := os.Open(filepath.Dir(path)); err == nil {
+	syncFolder(filepath.Dir(path))
+	return nil
+}
+
+// Replace writes a file that only its owner can read, in place of any that is
+// there. A reader, or a crash, finds the old content or the new one. If path is
+// a symbolic link, its target is replaced.
+func Replace(path string, data []byte) error {
+	if target, err := filepath.EvalSymlinks(path); err == nil {
+		path = target
+	}
+	return Fill(path, func(draft string) error { return os.WriteFile(draft, data, 0o600) })
+}
+
+// Fill is [Replace] for content that fill writes into the empty file draft.
+func Fill(path string, fill func(draft string) error) error {
+	f, err := os.CreateTemp(filepath.Dir(path), "."+filepath.Base(path)+".*.partial")
+	if err != nil {
+		return err
+	}
+	defer os.Remove(f.Name())
+	if err := errors.Join(fill(f.Name()), f.Sync(), keepOwner(f, path), f.Close()); err != nil {
+		return err
+	}
+	return Rename(f.Name(), path)
+}
+
+// Rename is [os.Rename], made to outlast a crash.
+func Rename(from, to string) error {
+	if err := os.Rename(from, to); err != nil {
+		return err
+	}
+	syncFolder(filepath.Dir(to))
+	return nil
+}
+
+// syncFolder does its best: not every system can sync a folder.
+func syncFolder(path string) {
+	if dir, err := os.Open(path); err == nil {
 		_ = dir.Sync()
 		_ = dir.Close()
 	}
-	return nil
 }
