@@ -70,6 +70,7 @@ func SignDelivery(h http.Header, id Identity, body []byte, key crypto.Signer) er
 		return err
 	}
 	caller := cmp.Or(id.Caller.String(), id.ClaimedCaller, anonymous)
+	h.Del(HeaderIdentityCosigned) // those of an earlier signature
 	return signInto(h, HeaderIdentity, key, appendText(nil, body, id.Carrier, level, caller, id.Receiver.String(), at),
 		HeaderIdentityCarrier, id.Carrier, HeaderIdentityAttest, level, HeaderIdentityTimestamp, at, HeaderCaller, caller)
 }
@@ -86,7 +87,7 @@ func VerifyDelivery(h http.Header, body []byte, to Receiver, now time.Time) (Ide
 	}
 	fields := []field{
 		{name: HeaderIdentity}, {name: HeaderIdentityCarrier}, {name: HeaderIdentityAttest},
-		{name: HeaderIdentityTimestamp}, {name: HeaderCaller},
+		{name: HeaderIdentityTimestamp}, {name: HeaderCaller}, {name: HeaderIdentityCosigned},
 	}
 	if err := readFields(h, fields); err != nil {
 		return Identity{}, err
@@ -130,7 +131,8 @@ func VerifyDelivery(h http.Header, body []byte, to Receiver, now time.Time) (Ide
 		id.ClaimedCaller = caller
 	}
 	var buffer [256]byte
-	if !to.CarrierKey.Verify(appendText(buffer[:0], body, carrier, level, caller, to.Number.String(), at.value), id.signature[:]) {
+	text := appendText(buffer[:0], body, carrier, level, caller, to.Number.String(), at.value)
+	if !signedBy(to.CarrierKey, text, id.signature[:], signature, fields[5]) {
 		return Identity{}, fmt.Errorf("%w: the carrier did not sign this body, caller and receiver", ErrBadSignature)
 	}
 	return id, nil

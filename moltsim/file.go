@@ -74,7 +74,7 @@ func parse(data []byte) (*Profile, error) {
 	if err != nil {
 		return nil, err
 	}
-	if data, err = unwrap(data); err != nil {
+	if data, _, err = unwrap(data); err != nil {
 		return nil, err
 	}
 	var w profileJSON
@@ -115,7 +115,8 @@ func parse(data []byte) (*Profile, error) {
 	return p, nil
 }
 
-func unwrap(data []byte) ([]byte, error) {
+// unwrap returns the profile, and the name of the member that holds it if there is one.
+func unwrap(data []byte) (profile []byte, member string, err error) {
 	var outer struct {
 		Number  json.RawMessage `json:"molt_number"`
 		MoltSIM json.RawMessage `json:"moltsim"`
@@ -123,17 +124,17 @@ func unwrap(data []byte) ([]byte, error) {
 	}
 	switch err := strictjson.Unmarshal(data, &outer); {
 	case err != nil:
-		return nil, err
+		return nil, "", err
 	case outer.Number != nil:
-		return data, nil
+		return data, "", nil
 	case outer.MoltSIM != nil && outer.Profile != nil:
-		return nil, errors.New(`it has both "moltsim" and "profile"`)
+		return nil, "", errors.New(`it has both "moltsim" and "profile"`)
 	case outer.MoltSIM != nil:
-		return outer.MoltSIM, nil
+		return outer.MoltSIM, "moltsim", nil
 	case outer.Profile != nil:
-		return outer.Profile, nil
+		return outer.Profile, "profile", nil
 	}
-	return nil, errors.New("molt_number is missing, so this is no MoltSIM")
+	return nil, "", errors.New("molt_number is missing, so this is no MoltSIM")
 }
 
 func (p Profile) public() profileJSON {
