@@ -6,6 +6,8 @@ import (
 	"database/sql/driver"
 	"errors"
 	"fmt"
+	"io"
+	"net"
 	"strings"
 	"time"
 )
@@ -37,7 +39,7 @@ const (
 )
 
 var (
-	errBegin    = errors.New("beginning a transaction")
+	errStale    = errors.New("the connection was lost before the transaction began")
 	errRowsOpen = errors.New("a statement was run before the last query's rows were closed")
 )
 
@@ -47,6 +49,16 @@ func sqlState(err error) string {
 		return coded.SQLState()
 	}
 	return ""
+}
+
+// connectionLost reports whether err is the network's, or a server's last word before it hangs up.
+func connectionLost(err error) bool {
+	if err == nil {
+		return false
+	}
+	state := sqlState(err)
+	return strings.HasPrefix(state, "08") || strings.HasPrefix(state, "57P") ||
+		errors.Is(err, driver.ErrBadConn) || errors.Is(err, io.ErrUnexpectedEOF) || errors.As(err, new(net.Error))
 }
 
 // explain adds the remedy to the errors that a driver's prepared statements meet behind a pooler.
@@ -61,11 +73,12 @@ func explain(err error) error {
 }
 
 func (db *DB) openPostgres(ctx context.Context) error {
-	var flush, build string
-	err := db.pool.QueryRowContext(ctx, `SELECT current_setting('synchronous_commit'), version()`).Scan(&flush, &build)
+	var server string
+	err := db.pool.QueryRowContext(ctx, `SELECT current_setting('synchronous_commit') || ' ' || version()`).Scan(&server)
 	if err != nil {
 		return err
 	}
+	flush, build, _ := strings.Cut(server, " ")
 	// The settings travel with BEGIN, and so cost no round trip. They are local to the
 	// transaction, because the pool is somebody else's and a pooler may share the session.
 	db.begin = fmt.Sprintf("begin isolation level read committed; set local idle_in_transaction_session_timeout = %d; set local lock_timeout = %d",
@@ -103,7 +116,7 @@ func (db *DB) transactPostgres(ctx context.Context, migration bool, f func(*Tx) 
 			}
 		case state == stateDeadlock:
 			faults++
-		case state == stateReadOnly || errors.Is(err, errBegin):
+		case state == stateReadOnly || errors.Is(err, errStale):
 			faults++
 			db.dropIdle(ctx)
 		default:
@@ -148,8 +161,10 @@ func (db *DB) attempt(ctx context.Context, f func(*Tx) error) (err error) {
 		_ = conn.Close()
 	}()
 
-	if _, err := conn.ExecContext(ctx, db.begin); err != nil {
-		return fmt.Errorf("%w: %w", errBegin, err)
+	if _, err := conn.ExecContext(ctx, db.begin); connectionLost(err) {
+		return fmt.Errorf("%w: %w", errStale, err)
+	} else if err != nil {
+		return err
 	}
 	if err := f(&Tx{db, s}); err != nil {
 		return err
