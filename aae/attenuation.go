@@ -188,6 +188,9 @@ func (c *comparison) limits() {
 	if p.Currency != "" && k.Currency != p.Currency {
 		c.add(memberCurrency, "must be the parent's %s", p.Currency)
 	}
+	if budget := c.parent.budget; budget.set() && (!c.child.budget.set() || budget.below(c.child.budget.value)) {
+		c.add(memberBudget, "must be set, and at most the parent's %s", budget.text)
+	}
 	// Whatever needs approval cannot go ahead unchecked either.
 	c.threshold("step-up", c.parent.stepUp, c.child.stepUp.lower(c.child.approval))
 	c.threshold("human approval", c.parent.approval, c.child.approval)

@@ -44,6 +44,12 @@ type Call struct {
 	// Permission is the one of §2.3's permittedActions that an authorization
 	// credential must hold. Empty means "transact". The host sets it.
 	Permission string `json:"-"`
+	// Reserve lets the host correct the call's cost afterwards: see
+	// [Grant.Reservation]. It needs a State that is a [Ledger].
+	Reserve bool `json:"-"`
+	// DryRun decides the call and uses nothing up, not even its proof. It is for
+	// advice: whoever acts on such a grant enforces no count and no budget.
+	DryRun bool `json:"-"`
 }
 
 // UnmarshalJSON refuses unknown and repeated members, and those in another case.
@@ -66,62 +72,95 @@ type Grant struct {
 	Chain []Link
 	// Call is what was decided. Act on it, not on a second reading of the request.
 	Call Call
+	// Reservation is set if the call asked to Reserve. Pass it to [Verifier.Settle]
+	// or [Verifier.Release]. Until then, and if you never do, the call counts in full.
+	Reservation string
 }
 
 // Authorize runs the whole flow of §3.2, in this order: the signatures, from a
 // trusted principal down; that the presenter is the holder; the revocation of
 // every link; that each only narrows; the decision; and both parties' scores.
-// A call that is allowed is then counted, at once, against the hourly rate,
+// A call that is allowed is then counted, at once, against the budget, hourly rate,
 // single use and sub-agents of every link. Every error is a [*Denial].
 //
 // owns reports whether the presenter has proven that it holds a key, such as by
 // signing this very request. It is asked about the holder's authentication keys.
 func (v *Verifier) Authorize(ctx context.Context, call Call, owns func(ed25519.PublicKey) bool) (*Grant, error) {
+	return v.authorize(ctx, call, func(c *chain) error {
+		if owns == nil {
+			return c.unbound(errors.New("the presenter has proven no key"))
+		}
+		_, err := v.holderKey(ctx, c, owns, nil)
+		return err
+	})
+}
+
+// authorize leaves it to checkPresenter to prove the holder of a signed chain.
+func (v *Verifier) authorize(ctx context.Context, call Call, checkPresenter func(*chain) error) (*Grant, error) {
 	c, err := v.authenticate(ctx, call.Credentials)
 	if err != nil {
 		return nil, err
 	}
-	if err := v.checkPresenter(ctx, c.leaf().Envelope, owns); err != nil {
+	if err := checkPresenter(c); err != nil {
 		return nil, err
 	}
-	if err := v.checkStanding(ctx, c); err != nil {
+	if err := v.checkStanding(ctx, c, call.Credentials); err != nil {
 		return nil, err
 	}
 	if err := v.checkAuthorizations(ctx, c, call); err != nil {
 		return nil, err
 	}
-	decision, err := v.decide(ctx, c, &call)
+	decision, reservation, err := v.decide(ctx, c, &call)
 	if err != nil {
 		return nil, err
 	}
 	return &Grant{
 		Decision: decision, Holder: c.leaf().validity().HolderBinding, Principal: c.links[0].validity().Issuer,
-		Chain: c.links, Call: call,
+		Chain: cloneLinks(c.links), Call: call, Reservation: reservation,
 	}, nil
 }
 
-func (v *Verifier) checkPresenter(ctx context.Context, e *Envelope, owns func(ed25519.PublicKey) bool) error {
-	if owns == nil {
-		return &Denial{e.deny.holder, errors.New("the presenter has proven no key")}
+func (c *chain) unbound(cause error) *Denial { return &Denial{c.leaf().Envelope.deny.holder, cause} }
+
+// holderKey returns the authentication key of the holder that owns accepts. If there
+// is none, the denial has the given cause.
+func (v *Verifier) holderKey(ctx context.Context, c *chain, owns func(ed25519.PublicKey) bool, cause error) (key ed25519.PublicKey, err error) {
+	err = did.Verify(ctx, v.config.Resolver, c.leaf().validity().HolderBinding, func(doc *did.Document) error {
+		key = ownedKey(doc, owns)
+		if key == nil {
+			return errNotOwned
+		}
+		return nil
+	})
+	switch {
+	case errors.Is(err, errNotOwned):
+		return nil, c.unbound(cause)
+	case errors.Is(err, did.ErrNotFound):
+		return nil, c.unbound(err)
+	case err != nil:
+		return nil, deny(Unavailable, err)
 	}
-	doc, err := did.Resolve(ctx, v.config.Resolver, e.terms.Validity.HolderBinding)
-	if errors.Is(err, did.ErrNotFound) {
-		return &Denial{e.deny.holder, err}
-	} else if err != nil {
-		return deny(Unavailable, err)
-	}
+	return key, nil
+}
+
+var errNotOwned = errors.New("the presenter owns no key of the holder")
+
+func ownedKey(doc *did.Document, owns func(ed25519.PublicKey) bool) ed25519.PublicKey {
 	tried := 0
 	for _, key := range doc.Keys {
-		if public, err := doc.Key(key.ID, did.Authentication); err == nil {
-			if owns(slices.Clone(public)) {
-				return nil
-			}
-			if tried++; tried == maxHolderKeys {
-				break
-			}
+		public, err := doc.Key(key.ID, did.Authentication)
+		if err != nil {
+			continue
+		}
+		if owns(slices.Clone(public)) {
+			return public
+		}
+		tried++
+		if tried == maxHolderKeys {
+			break
 		}
 	}
-	return &Denial{Decision: e.deny.holder}
+	return nil
 }
 
 // checkAuthorizations enforces what a credential says beside its envelope. The
@@ -144,7 +183,7 @@ func (v *Verifier) checkAuthorizations(ctx context.Context, c *chain, call Call)
 		}
 		err := errors.New("there is no Config.CheckConstraints to enforce them")
 		if v.config.CheckConstraints != nil {
-			err = v.config.CheckConstraints(ctx, link.Authorization.Constraints, call)
+			err = v.config.CheckConstraints(ctx, slices.Clone(link.Authorization.Constraints), call)
 		}
 		if err != nil {
 			return refuse("constraints", "", atLink(i, err))
@@ -154,32 +193,31 @@ func (v *Verifier) checkAuthorizations(ctx context.Context, c *chain, call Call)
 }
 
 // decide evaluates the leaf alone, which permits nothing that a link above denies.
-func (v *Verifier) decide(ctx context.Context, c *chain, call *Call) (Decision, error) {
+func (v *Verifier) decide(ctx context.Context, c *chain, call *Call) (d Decision, reservation string, err error) {
 	e, best := c.leaf().Envelope, 100.0
 	// The scores and the counts cost I/O, so they are first taken at their best.
 	r := Request{
 		Time: v.config.Clock(), Holder: e.terms.Validity.HolderBinding,
 		Action: call.Action, Resource: call.Resource, Tool: call.Tool, Amount: call.Amount, Currency: call.Currency,
 		Jurisdiction: call.Jurisdiction, SessionSeconds: call.SessionSeconds, SteppedUp: call.SteppedUp, HumanApproved: call.HumanApproved,
-		TransactionsLastHour: new(int), CounterpartyScore: &best,
+		TransactionsLastHour: new(int), Spent: "0", CounterpartyScore: &best,
 	}
-	d := e.Evaluate(r)
+	d = e.Evaluate(r)
 	if d.Allowed() || d.Requires != "" {
-		var err error
 		if d, err = v.withScores(ctx, e, r); err != nil {
-			return Decision{}, err
+			return Decision{}, "", err
 		}
 	}
 	// These are the outcomes that a full quota comes before.
 	if d.Allowed() || d.Requires != "" || d.Reason == JurisdictionMismatch || d.Reason == CounterpartyScoreInsufficient {
-		if err := v.settle(ctx, c.links, call.Amount != "", d.Allowed()); err != nil {
-			return Decision{}, err
+		if reservation, err = v.charge(ctx, c, call, call.DryRun || !d.Allowed()); err != nil {
+			return Decision{}, "", err
 		}
 	}
 	if !d.Allowed() {
-		return Decision{}, &Denial{Decision: d}
+		return Decision{}, "", &Denial{Decision: d}
 	}
-	return d, nil
+	return d, reservation, nil
 }
 
 // withScores makes the mutual check of step 7, and evaluates r again.

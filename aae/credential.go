@@ -5,13 +5,18 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
+	"maps"
 	"net/url"
+	"slices"
 	"strings"
+	"time"
 
+	"github.com/molt-go/molt/aae/internal/standing"
 	"github.com/molt-go/molt/internal/strictjson"
 	"github.com/molt-go/molt/moltrust"
 	"github.com/molt-go/molt/moltrust/artifact"
 	"github.com/molt-go/molt/moltrust/did"
+	"github.com/molt-go/molt/moltrust/revocation"
 )
 
 const (
@@ -21,9 +26,14 @@ const (
 
 // IssueCredential signs an envelope as a credential that stands alone. The
 // signer is the envelope's issuer. "{id}" in the revocation endpoint becomes
-// the credential's new id, which [artifact.Peek] reads.
+// the credential's new id, which [artifact.Peek] reads. An endpoint that ends in
+// "/revocation/" and a UUID, such as one that a registry has reserved, gives the
+// credential that id instead.
 func IssueCredential(signer *did.Signer, e *Envelope, opts ...artifact.Option) ([]byte, error) {
-	id := artifact.GenerateID()
+	id, err := e.credentialID("")
+	if err != nil {
+		return nil, err
+	}
 	data, err := e.signable(id)
 	if err != nil {
 		return nil, err
@@ -41,10 +51,16 @@ func IssueCredential(signer *did.Signer, e *Envelope, opts ...artifact.Option) (
 
 // IssueAuthorization signs an authorization credential (§2.3) that embeds an
 // envelope. a needs Actions and a Vertical; its parties and, unless set, its
-// dates are the envelope's. "{id}" is replaced as in [IssueCredential].
+// dates are the envelope's. Its id is chosen, and "{id}" replaced, as in
+// [IssueCredential]. An a.ID that is not the one in the endpoint is refused, unless
+// a.Status names a place where revoking it shows.
 func IssueAuthorization(signer *did.Signer, e *Envelope, a artifact.Authorization, opts ...artifact.Option) ([]byte, error) {
-	a.ID = cmp.Or(a.ID, artifact.GenerateID())
 	var err error
+	if a.ID == "" || a.Status == (revocation.Location{}) {
+		if a.ID, err = e.credentialID(a.ID); err != nil {
+			return nil, err
+		}
+	}
 	if a.Envelope, err = e.signable(a.ID); err != nil {
 		return nil, err
 	}
@@ -60,6 +76,18 @@ func IssueAuthorization(signer *did.Signer, e *Envelope, a artifact.Authorizatio
 		a.ExpiresAt = e.end
 	}
 	return artifact.IssueAuthorization(signer, a, opts...)
+}
+
+// credentialID returns the id under which the envelope can be revoked.
+func (e *Envelope) credentialID(chosen string) (string, error) {
+	if e.zero() {
+		return "", errZeroEnvelope()
+	}
+	id, err := standing.ID(chosen, e.terms.Validity.RevocationEndpoint)
+	if err != nil {
+		return "", malformed(memberEndpoint, err.Error())
+	}
+	return cmp.Or(id, artifact.GenerateID()), nil
 }
 
 // signable returns the envelope's JSON for the credential with that id.
@@ -108,39 +136,64 @@ type Link struct {
 
 func (l *Link) validity() *Validity { return &l.Envelope.terms.Validity }
 
-// verifyLink reads the envelope from the canonical form that was signed.
-func verifyLink(ctx context.Context, v *artifact.Verifier, data []byte, o options) (l Link, err error) {
+// cloneLinks copies all that a caller could change, since the verifier keeps links.
+func cloneLinks(links []Link) []Link {
+	links = slices.Clone(links)
+	for i, link := range links {
+		if link.Authorization == nil {
+			continue
+		}
+		a := *link.Authorization
+		a.Actions, a.Constraints, a.Envelope = slices.Clone(a.Actions), slices.Clone(a.Constraints), slices.Clone(a.Envelope)
+		a.Extra, a.SubjectExtra = cloneMembers(a.Extra), cloneMembers(a.SubjectExtra)
+		links[i].Authorization = &a
+	}
+	return links
+}
+
+func cloneMembers(members map[string]json.RawMessage) map[string]json.RawMessage {
+	members = maps.Clone(members)
+	for name, value := range members {
+		members[name] = slices.Clone(value)
+	}
+	return members
+}
+
+// verifyLink reads the envelope from the canonical form that was signed. It also
+// returns when the credential expires, which may be before its envelope does.
+func verifyLink(ctx context.Context, v *artifact.Verifier, data []byte, o options) (l Link, expires time.Time, err error) {
 	kind, err := artifact.Peek(data)
 	if err != nil {
-		return Link{}, err
+		return Link{}, expires, err
 	}
 	var issuer, subject string
 	var envelope json.RawMessage
 	if kind.Kind == artifact.KindAuthorization {
 		verified, err := v.VerifyAuthorization(ctx, data)
 		if err != nil {
-			return Link{}, err
+			return Link{}, expires, err
 		}
 		a := verified.Claims()
 		l.ID, l.Authorization, issuer, subject, envelope = a.ID, &a, a.Issuer, a.Subject, a.Envelope
+		expires = a.ExpiresAt
 	} else {
 		verified, err := v.VerifyCredential(ctx, data, credentialType)
 		if err != nil {
-			return Link{}, err
+			return Link{}, expires, err
 		}
 		c := verified.Claims()
-		l.ID, issuer = c.ID, c.Issuer
+		l.ID, expires, issuer = c.ID, c.ExpiresAt, c.Issuer
 		if subject, envelope, err = readSubject(c.Subject); err != nil {
-			return Link{}, err
+			return Link{}, expires, err
 		}
 	}
 	if envelope == nil {
-		return Link{}, malformed("credentialSubject."+envelopeMember, "is required")
+		return Link{}, expires, malformed("credentialSubject."+envelopeMember, "is required")
 	}
 	if l.Envelope, err = parse(envelope, o); err != nil {
-		return Link{}, err
+		return Link{}, expires, err
 	}
-	return l, l.Envelope.belongsTo(issuer, cmp.Or(subject, l.validity().HolderBinding))
+	return l, expires, l.Envelope.belongsTo(issuer, cmp.Or(subject, l.validity().HolderBinding))
 }
 
 // readSubject finds an envelope that stands alone. §2.8 does not say where it

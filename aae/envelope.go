@@ -30,10 +30,11 @@ type Envelope struct {
 	start, end       time.Time
 	open             schedule
 	stepUp, approval threshold // the lowest of each kind
+	budget           threshold
 
 	// Each denial that does not depend on the request is ready made.
 	deny struct {
-		holder, expired, early, closed, session, currency, rate, jurisdiction, score Decision
+		holder, expired, early, closed, session, currency, rate, budget, jurisdiction, score Decision
 	}
 }
 
@@ -88,9 +89,10 @@ func New(terms Terms, opts ...Option) (*Envelope, error) {
 	// An amount that cannot be written is left out, so that the rest is checked too.
 	var unwritable faults
 	c := &terms.Constraints
-	for i, a := range []*Amount{&c.Limits.AutonomousThreshold, &c.Limits.StepUpThreshold, &c.Limits.ApprovalThreshold, &c.Obligations.RequireHumanApprovalAbove} {
-		if _, err := a.MarshalJSON(); err != nil {
-			unwritable.add(c.thresholds()[i].member, "must be a non-negative decimal such as 499.99")
+	l := &c.Limits
+	for i, a := range []*Amount{&l.AutonomousThreshold, &l.StepUpThreshold, &l.ApprovalThreshold, &c.Obligations.RequireHumanApprovalAbove, &l.TotalBudget} {
+		if _, ok := decimal.Parse(string(*a)); !ok && *a != "" {
+			unwritable.add(c.amounts()[i].member, "must be a non-negative decimal such as 499.99")
 			*a = ""
 		}
 	}
@@ -143,6 +145,7 @@ func (e *Envelope) compile(zone *time.Location, endedBy string) {
 	e.open = newSchedule(&c.Duration, zone, e.start, e.end)
 	t := c.thresholds()
 	e.stepUp, e.approval = t[0].lower(t[1]), t[2].lower(t[3])
+	e.budget = newThreshold(memberBudget, c.Limits.TotalBudget)
 
 	d := &e.deny
 	d.holder = Decision{Reason: HolderBindingMismatch, Rule: memberHolder, Value: v.HolderBinding}
@@ -152,6 +155,7 @@ func (e *Envelope) compile(zone *time.Location, endedBy string) {
 	d.session = Decision{Reason: SessionTooLong, Rule: memberSession, Value: number(c.Duration.MaxSessionDuration)}
 	d.currency = Decision{Reason: CurrencyMismatch, Rule: memberCurrency, Value: c.Limits.Currency}
 	d.rate = Decision{Reason: LimitExceeded, Rule: memberRate, Value: number(c.Limits.MaxTransactionsPerHour)}
+	d.budget = Decision{Reason: LimitExceeded, Rule: memberBudget, Value: string(c.Limits.TotalBudget)}
 	d.jurisdiction = Decision{Reason: JurisdictionMismatch, Rule: memberJurisdictions, Value: strings.Join(c.Scope.Jurisdictions, ", ")}
 	d.score = Decision{Reason: CounterpartyScoreInsufficient, Rule: memberScore, Value: number(c.Scope.CounterpartyMinScore)}
 }
@@ -181,18 +185,24 @@ type threshold struct {
 	value  decimal.Number
 }
 
+func newThreshold(member string, text Amount) threshold {
+	value, _ := decimal.Parse(string(text)) // the empty Amount is unlimited
+	return threshold{member, text, value}
+}
+
 // thresholds returns the three that must not decrease, and then the obligation.
 func (c *Constraints) thresholds() []threshold {
-	list := []threshold{
-		{member: memberAutonomous, text: c.Limits.AutonomousThreshold},
-		{member: memberStepUp, text: c.Limits.StepUpThreshold},
-		{member: memberApproval, text: c.Limits.ApprovalThreshold},
-		{member: memberHuman, text: c.Obligations.RequireHumanApprovalAbove},
+	return []threshold{
+		newThreshold(memberAutonomous, c.Limits.AutonomousThreshold),
+		newThreshold(memberStepUp, c.Limits.StepUpThreshold),
+		newThreshold(memberApproval, c.Limits.ApprovalThreshold),
+		newThreshold(memberHuman, c.Obligations.RequireHumanApprovalAbove),
 	}
-	for i := range list {
-		list[i].value, _ = decimal.Parse(string(list[i].text))
-	}
-	return list
+}
+
+// amounts returns the thresholds, and then the budget.
+func (c *Constraints) amounts() []threshold {
+	return append(c.thresholds(), newThreshold(memberBudget, c.Limits.TotalBudget))
 }
 
 func (t *threshold) set() bool { return t.text != "" }

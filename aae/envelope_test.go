@@ -218,11 +218,11 @@ func TestAmountsAreExact(t *testing.T) {
 
 func TestRequestJSON(t *testing.T) {
 	var r aae.Request
-	for text, want := range map[string]aae.Amount{`"1.50"`: "1.50", `1.50`: "1.5", `15e-1`: "1.5", `null`: "", `-1`: "-1"} {
+	for text, want := range map[string]aae.Amount{`"1.50"`: "1.50", `1.50`: "1.5", `15e-1`: "1.5", `null`: "null", `-1`: "-1"} {
 		require.NoError(t, json.Unmarshal([]byte(`{"amount":`+text+`}`), &r))
 		assert.Equal(t, want, r.Amount)
 	}
-	for _, text := range []string{`{"price":"1"}`, `{"Amount":"1"}`, `{"amount":"9","amount":"1"}`, `{"amount":""}`, `{"amount":true}`, `{"amount":[1]}`} {
+	for _, text := range []string{`{"price":"1"}`, `{"Amount":"1"}`, `{"amount":"9","amount":"1"}`, `{"amount":""}`, `{"amount":true}`, `{"amount":[1]}`, `{"session_seconds":null}`} {
 		assert.ErrorIs(t, json.Unmarshal([]byte(text), &r), moltrust.ErrMalformed, text)
 	}
 	assert.ErrorContains(t, json.Unmarshal([]byte(`{"time":"2026-03-25 10:00:00Z"}`), &r), "time must be an RFC 3339 time")

@@ -17,6 +17,8 @@ type Fault struct {
 	// envelope as a whole.
 	Member  string `json:"member"`
 	Message string `json:"message"`
+	// Advice marks a finding of [Envelope.Lint] that is worth a look, but is no mistake.
+	Advice bool `json:"advice,omitempty"`
 }
 
 // String returns "member: message".
@@ -38,7 +40,9 @@ func (e *MalformedError) Error() string { return "aae: malformed envelope: " + j
 // Unwrap returns [moltrust.ErrMalformed].
 func (e *MalformedError) Unwrap() error { return moltrust.ErrMalformed }
 
-func malformed(member, message string) error { return &MalformedError{[]Fault{{member, message}}} }
+func malformed(member, message string) error {
+	return &MalformedError{[]Fault{{Member: member, Message: message}}}
+}
 
 func joinFaults(list []Fault) string {
 	texts := make([]string, len(list))
@@ -54,7 +58,7 @@ type faults []Fault
 
 func (f *faults) add(member, format string, args ...any) {
 	if len(*f) < maxFaults {
-		*f = append(*f, Fault{member, fmt.Sprintf(format, args...)})
+		*f = append(*f, Fault{Member: member, Message: fmt.Sprintf(format, args...)})
 	}
 }
 

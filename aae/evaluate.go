@@ -32,6 +32,9 @@ type Request struct {
 	Currency string `json:"currency,omitzero"`
 	// TransactionsLastHour does not count this one.
 	TransactionsLastHour *int `json:"transactions_last_hour,omitzero"`
+	// Spent is the sum of the earlier transactions under the envelope and its
+	// descendants, for a totalBudget. It is "0" for the first.
+	Spent Amount `json:"spent,omitzero"`
 	// SessionSeconds is the age of the session.
 	SessionSeconds int `json:"session_seconds,omitzero"`
 
@@ -53,11 +56,23 @@ func (r *Request) UnmarshalJSON(data []byte) error {
 	if errors.As(err, new(*time.ParseError)) {
 		err = errors.New("time must be " + timeFormat)
 	}
+	if err == nil && isNull(data, "session_seconds") {
+		err = errors.New("session_seconds is null; leave it out if there is no session")
+	}
 	if err != nil {
 		return fmt.Errorf("aae: %w request: %w", moltrust.ErrMalformed, err)
 	}
 	*r = Request(p)
 	return nil
+}
+
+func isNull(object []byte, member string) bool {
+	for name, value := range strictjson.Members(object) {
+		if string(name) == member {
+			return string(value) == "null"
+		}
+	}
+	return false
 }
 
 // Evaluate decides r. The first check that fails gives the reason. It reads no
@@ -104,6 +119,8 @@ func (e *Envelope) Evaluate(r Request) Decision {
 			return Decision{Reason: LimitExceeded, Rule: "amount", Value: "must be a non-negative decimal such as 499.99"}
 		case most != nil && (made == nil || *made < 0 || *made >= *most):
 			return e.deny.rate
+		case e.budget.set() && !e.affords(r.Spent, amount):
+			return e.deny.budget
 		}
 	}
 
@@ -118,6 +135,11 @@ func (e *Envelope) Evaluate(r Request) Decision {
 		return Decision{LimitExceeded, StepUp, e.stepUp.member, string(e.stepUp.text)}
 	}
 	return Decision{Reason: Allowed, Rule: memberAllowed, Value: allowedBy.Text}
+}
+
+func (e *Envelope) affords(spent Amount, amount decimal.Number) bool {
+	sum, known := decimal.Parse(string(spent))
+	return known && e.budget.value.Covers(sum, amount)
 }
 
 // scoreReaches is false for NaN and for whatever else is no score.

@@ -13,6 +13,7 @@ import (
 	"log/slog"
 	"math"
 	"net/http"
+	"strings"
 )
 
 // GateConfig holds the settings of a [Gate]. It needs exactly one of Presenter
@@ -34,6 +35,8 @@ type GateConfig struct {
 	URL string
 
 	// Advisory records denials and lets the requests through (§17.1). False enforces.
+	// An advisory gate uses nothing up, so it changes no other gate's decision. It sees
+	// the counts that enforcing gates leave in its State, and notices no replay.
 	Advisory bool
 	// Record is told each outcome, in either mode. It may be nil.
 	Record func(r *http.Request, grant *Grant, err error)
@@ -48,6 +51,11 @@ type GateConfig struct {
 }
 
 // A Gate puts a [Verifier] in front of HTTP handlers. It is safe for concurrent use.
+//
+// Do not put it in front of an MCP server: use the guard of
+// [github.com/molt-go/molt/contrib/moltmcp]. A gate decides HTTP requests, not tool
+// calls. Its refusal is an HTTP error that can end the session, and [FromContext]
+// in a tool gives the grant of the session's handshake, not of that call.
 type Gate struct{ config GateConfig }
 
 // NewGate checks c and returns a gate.
@@ -124,8 +132,10 @@ func (g *Gate) decide(r *http.Request) (*Grant, error) {
 	if err != nil {
 		return nil, deny(Malformed, err)
 	}
+	call.DryRun = call.DryRun || g.config.Advisory
+	encoded := headerCredentials(r.Header)
 	if len(call.Credentials) == 0 {
-		for i, text := range headerCredentials(r.Header) {
+		for i, text := range encoded {
 			data, err := base64.RawURLEncoding.Strict().DecodeString(text)
 			if err != nil {
 				return nil, deny(Malformed, atLink(i, fmt.Errorf("the %s header is not unpadded base64url", credentialHeader)))
@@ -137,9 +147,9 @@ func (g *Gate) decide(r *http.Request) (*Grant, error) {
 	if g.config.Presenter != nil {
 		return v.Authorize(ctx, call, func(key ed25519.PublicKey) bool { return g.config.Presenter(r, key) })
 	}
-	proof := readProof(r, g.config.URL, body, v.config.Clock())
-	grant, err := v.Authorize(ctx, call, func(key ed25519.PublicKey) bool { return proof.madeBy(ctx, v, key) })
-	return grant, proof.explain(err)
+	proof := strings.Join(r.Header.Values(proofHeader), ",")
+	signed := &subject{requestDomain, r.Method, calledAt(g.config.URL, r), encoded, body}
+	return v.authorize(ctx, call, func(c *chain) error { return v.checkProof(ctx, c, proof, signed, g.config.Advisory) })
 }
 
 // readBody leaves the whole body for the handler, even one that is too large.

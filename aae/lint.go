@@ -1,6 +1,7 @@
 package aae
 
 import (
+	"regexp"
 	"slices"
 	"strings"
 
@@ -9,6 +10,7 @@ import (
 
 // Lint returns what is well-formed but unlikely to be what the author meant,
 // such as a lone "*" or a deny that can never apply. It returns at most 100 faults.
+// A missing budget is reported as [Fault.Advice].
 func (e *Envelope) Lint() []Fault {
 	if e.zero() {
 		return []Fault{{Message: "is empty"}}
@@ -34,6 +36,11 @@ func (e *Envelope) Lint() []Fault {
 	}
 	return l.faults
 }
+
+// foreignNotation finds what other pattern languages give a meaning: the
+// placeholders {id}, :id and <id>, a class or [id] that is no IPv6 host,
+// alternatives, anchors and negation.
+var foreignNotation = regexp.MustCompile(`\{[^/]*\}|(^|/):[A-Za-z_]\w*|<[^/]*>|\[[^/:]*\]|\([^/]*\|[^/]*\)|^[!^]|\$$`)
 
 type linter struct {
 	*Envelope
@@ -61,6 +68,10 @@ func (l *linter) patterns(member string, list pattern.List, more func(string, *p
 		case repeated:
 			l.add(at, "repeats entry %d", earlier)
 			continue
+		case foreignNotation.MatchString(p.Text):
+			l.add(at, `%q is plain text here: the only wildcards are "*" and "**"`, strings.TrimLeft(foreignNotation.FindString(p.Text), "/"))
+		case member == memberDenied && strings.HasSuffix(p.Text, "/"):
+			l.add(at, `denies nothing below it; end it in "/*" for that`)
 		case p.Text == "*" && member != memberDenied:
 			l.add(at, `a lone "*" stops at a slash, so it matches no URL; "**" matches everything`)
 		case l.none(p, p):
@@ -114,20 +125,24 @@ func (l *linter) constraints(c *Constraints) {
 	if len(thresholds) > 0 && c.Limits.Currency == "" {
 		l.add(memberCurrency, "is left out, so the thresholds apply to any currency")
 	}
-	if len(thresholds) > 0 && !l.approval.set() {
+	if len(thresholds) > 0 && !l.approval.set() && !l.budget.set() {
 		l.add(memberApproval, "is left out, so step-up alone permits any amount")
 	}
-	if len(thresholds) == 0 && slices.Contains(l.terms.Mandate.Purpose, "commerce") {
-		l.add("constraints.limits", "sets no threshold, so any amount is allowed")
+	switch {
+	case l.budget.set():
+	case len(thresholds) == 0 && slices.Contains(l.terms.Mandate.Purpose, "commerce"):
+		l.add("constraints.limits", "sets no threshold and no totalBudget, so any amount is allowed")
+	case (len(thresholds) > 0 || c.Limits.Currency != "") && len(l.faults) < maxFaults:
+		l.faults = append(l.faults, Fault{Member: memberBudget, Message: "is left out, so no budget bounds the sum of many transactions", Advice: true})
 	}
 	for _, f := range c.unsignable() {
 		l.add(f.Member, "%s", f.Message)
 	}
 }
 
-// unsignable lists the thresholds that a signature would not cover in full.
+// unsignable lists the amounts that a signature would not cover in full.
 func (c *Constraints) unsignable() (f faults) {
-	for _, t := range c.thresholds() {
+	for _, t := range c.amounts() {
 		if t.set() && !t.value.Canonical() {
 			f.add(t.member, "has more digits than a signature covers (RFC 8785); use at most 15")
 		}

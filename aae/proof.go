@@ -1,144 +1,166 @@
 package aae
 
 import (
-	"cmp"
 	"context"
 	"crypto/ed25519"
 	"crypto/sha256"
 	"encoding/base64"
+	"encoding/json"
 	"errors"
 	"fmt"
-	"net/http"
-	"net/url"
-	"regexp"
 	"slices"
 	"strconv"
 	"strings"
 	"time"
 
 	"github.com/molt-go/molt/aae/internal/statekey"
-	"github.com/molt-go/molt/moltrust/artifact"
+	"github.com/molt-go/molt/moltrust"
+	"github.com/molt-go/molt/moltrust/did"
 )
 
-// No specification says how an envelope travels over HTTP, so these are ours.
 const (
-	// One line for each credential, from the root down, in unpadded base64url.
-	credentialHeader = "Aae-Credential"
-	// "time.nonce.signature", over [proofMessage].
-	proofHeader = "Aae-Proof"
 	proofWindow = time.Minute
+
+	// These keep a proof for an HTTP request from passing for one of a [Binding].
+	requestDomain = "molt-go:aae-proof:v1"
+	bindingDomain = "molt-go:aae-call-proof:v1"
 )
 
-var proofFormat = regexp.MustCompile(`^((\d{1,12})\.([0-9a-f]{32}))\.([\w-]{86})$`)
-
-// proofMessage binds a signature to one request for one service. The bare nonce
-// of §3.1 would let any service that the agent calls relay a challenge to it.
-func proofMessage(method, address, stamp string, credentials []string, body []byte) []byte {
-	return fmt.Appendf(nil, "molt-go:aae-proof:v1\n%s\n%s\n%s\n%x\n%x",
-		method, address, stamp, sha256.Sum256([]byte(strings.Join(credentials, ","))), sha256.Sum256(body))
+// A Binding is what a proof of the holder's key is good for, where calls do not
+// travel as HTTP requests of their own. Agent and service each work it out.
+type Binding struct {
+	// Method is the kind of call, such as "tools/call". Address names the service,
+	// which takes it from its own settings and never from the call. Each is one
+	// line, and is required.
+	Method, Address string
+	// Body is all else that the service will act on.
+	Body []byte
 }
 
-// origin spells a URL's scheme and host in one way.
-func origin(u *url.URL) string {
-	port := map[string]string{"http": ":80", "https": ":443"}[u.Scheme]
-	return u.Scheme + "://" + strings.TrimSuffix(strings.ToLower(u.Host), port)
-}
-
-// baseURL returns the origin and path of a service, without a final slash.
-func baseURL(text string) (string, error) {
-	u, err := url.Parse(text)
-	if err != nil || u.Scheme != "https" && u.Scheme != "http" || u.Hostname() == "" || u.User != nil || strings.ContainsAny(text, "?#") {
-		return "", errors.New("must be a URL such as https://hotel.example")
+// SignProof returns the holder's proof for one call with these credentials, which
+// have to reach the service byte for byte. It is good once, within 60 s of now.
+func SignProof(signer *did.Signer, credentials []json.RawMessage, b Binding, now time.Time) (string, error) {
+	s, err := b.subject(credentials)
+	if err != nil {
+		return "", fmt.Errorf("aae: %w", err)
 	}
-	return origin(u) + strings.TrimRight(u.EscapedPath(), "/"), nil
+	proof, err := s.sign(signer, now)
+	if err != nil {
+		return "", fmt.Errorf("aae: signing the proof: %w", err)
+	}
+	return proof, nil
 }
 
-// headerCredentials returns the encoded credentials, also where a proxy has
-// joined the lines. It stops one past the longest chain.
-func headerCredentials(h http.Header) (list []string) {
-	for _, line := range h.Values(credentialHeader) {
-		for text := range strings.SplitSeq(line, ",") {
-			if list = append(list, strings.TrimSpace(text)); len(list) > artifact.MaxChainLength {
-				return list
-			}
+// AuthorizeProof is [Verifier.Authorize] for a presenter who sent the result of
+// [SignProof]. Whatever in call is the caller's word has to come from b.Body.
+func (v *Verifier) AuthorizeProof(ctx context.Context, call Call, proof string, b Binding) (*Grant, error) {
+	s, err := b.subject(call.Credentials)
+	if err != nil {
+		return nil, deny(Malformed, err)
+	}
+	return v.authorize(ctx, call, func(c *chain) error { return v.checkProof(ctx, c, proof, s, call.DryRun) })
+}
+
+func (b Binding) subject(credentials []json.RawMessage) (*subject, error) {
+	if b.Method == "" || b.Address == "" || strings.Contains(b.Method+b.Address, "\n") {
+		return nil, fmt.Errorf("%w binding: its Method and Address must each be one line", moltrust.ErrMalformed)
+	}
+	encoded := make([]string, len(credentials))
+	for i, data := range credentials {
+		encoded[i] = base64.RawURLEncoding.EncodeToString(data)
+	}
+	return &subject{bindingDomain, b.Method, []string{b.Address}, encoded, b.Body}, nil
+}
+
+// A subject binds a signature to one call for one service. The bare nonce of §3.1
+// would let any service that the agent calls relay a challenge to it.
+type subject struct {
+	domain, method string
+	addresses      []string // each by which the caller may have reached the service
+	credentials    []string // in base64url
+	body           []byte
+}
+
+// messages returns what is signed, for each address.
+func (s *subject) messages(stamp string) (list [][]byte) {
+	h := sha256.New()
+	var buffer [2048]byte // a string would be copied to the heap whole
+	for i, text := range s.credentials {
+		if i > 0 {
+			h.Write([]byte{','})
 		}
+		for text != "" {
+			n := copy(buffer[:], text)
+			h.Write(buffer[:n])
+			text = text[n:]
+		}
+	}
+	credentials, body := h.Sum(nil), sha256.Sum256(s.body)
+	for _, address := range s.addresses {
+		list = append(list, fmt.Appendf(nil, "%s\n%s\n%s\n%s\n%x\n%x", s.domain, s.method, address, stamp, credentials, body[:]))
 	}
 	return list
 }
 
-// A requestProof is a presenter's signature on a request, to be tried on the
-// holder's keys.
-type requestProof struct {
-	messages  [][]byte // one for each URL that the client may have called
-	signature []byte
-	nonce     string
-	signed    time.Time
-	// problem says why the proof did not count.
-	problem error
+func (s *subject) sign(signer *did.Signer, now time.Time) (string, error) {
+	stamp := fmt.Sprintf("%d.%s", now.Unix(), did.GenerateNonce())
+	signature, err := signer.Sign(nil, s.messages(stamp)[0], nil)
+	return stamp + "." + base64.RawURLEncoding.EncodeToString(signature), err
 }
 
-func readProof(r *http.Request, base string, body []byte, now time.Time) *requestProof {
-	parts := proofFormat.FindStringSubmatch(strings.Join(r.Header.Values(proofHeader), ","))
-	if parts == nil {
-		return &requestProof{problem: fmt.Errorf("the %s header is missing or malformed", proofHeader)}
-	}
-	seconds, _ := strconv.ParseInt(parts[2], 10, 64) // at most 12 digits
-	p := &requestProof{nonce: parts[3], signed: time.Unix(seconds, 0)}
-	if now.Sub(p.signed).Abs() > proofWindow {
-		p.problem = errors.New("the proof's time is more than 60 s from now")
-		return p
-	}
-	p.signature, p.problem = base64.RawURLEncoding.Strict().DecodeString(parts[4])
-	for _, address := range calledAt(base, r) {
-		p.messages = append(p.messages, proofMessage(r.Method, address, parts[1], headerCredentials(r.Header), body))
-	}
-	return p
+// A signedStamp is a proof that has been read: "time.nonce.signature".
+type signedStamp struct {
+	stamp, nonce string
+	time         time.Time
+	signature    []byte
 }
 
-// calledAt returns the URLs by which a client can have sent r to the service at base.
-func calledAt(base string, r *http.Request) []string {
-	sent, err := url.ParseRequestURI(r.RequestURI) // http.StripPrefix changes r.URL
+func readProof(text string) (p signedStamp, ok bool) {
+	digits, rest, _ := strings.Cut(text, ".")
+	nonce, signature, _ := strings.Cut(rest, ".")
+	if len(digits) > 12 || len(nonce) != 32 || strings.Trim(nonce, "0123456789abcdef") != "" || len(signature) != 86 {
+		return p, false
+	}
+	seconds, err := strconv.ParseUint(digits, 10, 63)
 	if err != nil {
-		sent = r.URL
+		return p, false
 	}
-	target := sent.RequestURI()
-	switch path, _, _ := strings.Cut(target, "?"); {
-	case !strings.HasPrefix(path, "/"):
-		return nil // it would lengthen base into the URL of another service
-	case path == "/":
-		return []string{base + target, base + target[1:]} // a proxy that strips "/v1" makes "/" of it
-	}
-	return []string{base + target}
+	p = signedStamp{stamp: digits + "." + nonce, nonce: nonce, time: time.Unix(int64(seconds), 0)}
+	p.signature, err = base64.RawURLEncoding.Strict().DecodeString(signature)
+	return p, err == nil
 }
 
-// madeBy reports whether key made the proof, and if so uses it up.
-func (p *requestProof) madeBy(ctx context.Context, v *Verifier, key ed25519.PublicKey) bool {
-	signs := func(message []byte) bool { return ed25519.Verify(key, message, p.signature) }
-	if p.problem != nil || !slices.ContainsFunc(p.messages, signs) {
-		return false
-	}
-	// The look-ups since readProof must not outlast the memory of the nonce.
-	now := v.config.Clock()
-	if now.Sub(p.signed) > proofWindow {
-		p.problem = errors.New("the proof has expired")
-		return false
-	}
-	p.problem = v.claim(ctx, []quota{{
-		Claim{Key: statekey.Of("proof", string(key), p.nonce), Limit: 1, Expires: p.signed.Add(2 * proofWindow)},
-		Decision{Reason: HolderBindingMismatch}, errors.New("the proof has been used before"),
-	}}, now, true)
-	return p.problem == nil
-}
+var errOtherSigner = errors.New("no key of the holder signed this request for this URL or address")
 
-// explain adds what went wrong with the proof to the denial that it caused.
-func (p *requestProof) explain(err error) error {
-	if ReasonOf(err) != HolderBindingMismatch {
+// checkProof checks that the holder of c signed s, and uses the proof up.
+func (v *Verifier) checkProof(ctx context.Context, c *chain, text string, s *subject, dryRun bool) error {
+	p, ok := readProof(text)
+	if !ok {
+		return c.unbound(fmt.Errorf("the proof (over HTTP, the %s header) is missing or malformed", proofHeader))
+	}
+	if v.config.Clock().Sub(p.time).Abs() > proofWindow {
+		return c.unbound(errors.New("the proof's time is more than 60 s from now"))
+	}
+	messages := s.messages(p.stamp)
+	key, err := v.holderKey(ctx, c, func(key ed25519.PublicKey) bool {
+		return slices.ContainsFunc(messages, func(message []byte) bool { return ed25519.Verify(key, message, p.signature) })
+	}, errOtherSigner)
+	// A dry run does not look for the nonce either: a gate that enforces may have
+	// taken it for this very request.
+	if err != nil || dryRun {
 		return err
 	}
-	if d := (*Denial)(nil); errors.As(p.problem, &d) {
-		return d
+	// The look-up must not outlast the memory of the nonce.
+	now := v.config.Clock()
+	if now.Sub(p.time) > proofWindow {
+		return c.unbound(errors.New("the proof has expired"))
 	}
-	d := asDenial(err)
-	d.Err = cmp.Or(d.Err, p.problem, errors.New("no key of the holder signed this request for this URL"))
-	return d
+	nonce := Claim{Key: statekey.Of("proof", string(key), p.nonce), Limit: 1, Expires: p.time.Add(2 * proofWindow), Owner: c.owner}
+	switch before, err := Charge(ctx, v.config.State, now, Bill{Claims: []Claim{nonce}}); {
+	case err != nil:
+		return deny(Unavailable, err)
+	case before.Counts[0] > 0:
+		return &Denial{Decision{Reason: HolderBindingMismatch}, errors.New("the proof has been used before")}
+	}
+	return nil
 }

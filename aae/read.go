@@ -56,7 +56,7 @@ func schema(t *Terms) object {
 			"limits": object{members: members{
 				"autonomousThreshold": &c.Limits.AutonomousThreshold, "stepUpThreshold": &c.Limits.StepUpThreshold,
 				"approvalThreshold": &c.Limits.ApprovalThreshold, "currency": &c.Limits.Currency,
-				"maxTransactionsPerHour": &c.Limits.MaxTransactionsPerHour,
+				"maxTransactionsPerHour": &c.Limits.MaxTransactionsPerHour, "totalBudget": &c.Limits.TotalBudget,
 			}},
 			"scope": object{members: members{
 				"jurisdictions": &c.Scope.Jurisdictions, "counterpartyMinScore": &c.Scope.CounterpartyMinScore,
@@ -80,7 +80,7 @@ func schema(t *Terms) object {
 // homes maps the folded name of each restriction to its path, so that one
 // written in an open object is refused rather than ignored.
 var homes = func() map[string]string {
-	homes := map[string]string{fold("singleUse"): memberSingleUse}
+	homes := map[string]string{fold("singleUse"): memberSingleUse, "budget": memberBudget}
 	var walk func(path string, o object)
 	walk = func(path string, o object) {
 		for name, target := range o.members {

@@ -1,10 +1,8 @@
 package aae
 
 import (
-	"container/heap"
 	"context"
 	"errors"
-	"sync"
 	"time"
 )
 
@@ -21,6 +19,10 @@ type Claim struct {
 	Limit int
 	// Expires is when the place is free again.
 	Expires time.Time
+	// Owner says whose share of the state the place takes up, so that a State can
+	// keep one agent from filling it. It is empty, or a path of up to 10 short names
+	// with an agent before its sub-agents: what "a/b" holds, "a" holds too.
+	Owner string
 }
 
 // State remembers the places that have been taken. Verifiers that share one
@@ -37,125 +39,6 @@ type State interface {
 	Take(ctx context.Context, now time.Time, claims []Claim) ([]int, error)
 }
 
-// ErrStateFull means that a [MemoryState] has no room for another place.
+// ErrStateFull means that a [State] has no room for another entry, in all or in
+// the share of its owner.
 var ErrStateFull = errors.New("aae: the state is full")
-
-// MemoryState is the [State] of a single process. It is lost on restart. When
-// full it refuses new places, and never forgets a live one. The zero value is
-// ready, and it is safe for concurrent use.
-type MemoryState struct {
-	// MaxEntries bounds the live places. Zero means 1,000,000.
-	MaxEntries int
-
-	mu      sync.Mutex
-	counts  map[string]int
-	members map[seat]*place
-	queue   expiryQueue
-}
-
-type seat struct{ key, member string }
-
-type place struct {
-	seat
-	expires time.Time
-	index   int // in the queue
-}
-
-// Count implements [State].
-func (m *MemoryState) Count(_ context.Context, now time.Time, claims []Claim) ([]int, error) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	counts, _ := m.count(now, claims)
-	return counts, nil
-}
-
-// Take implements [State].
-func (m *MemoryState) Take(_ context.Context, now time.Time, claims []Claim) ([]int, error) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	counts, added := m.count(now, claims)
-	for i, c := range claims {
-		if counts[i] >= c.Limit {
-			return counts, nil
-		}
-	}
-	room := m.MaxEntries
-	if room == 0 {
-		room = 1_000_000
-	}
-	if len(m.queue)+added > room {
-		return nil, ErrStateFull
-	}
-	if m.counts == nil {
-		m.counts, m.members = map[string]int{}, map[seat]*place{}
-	}
-	for _, c := range claims {
-		m.record(c)
-	}
-	return counts, nil
-}
-
-// count frees expired places, and returns the counts and how many of the
-// claims need a new place.
-func (m *MemoryState) count(now time.Time, claims []Claim) (counts []int, added int) {
-	for len(m.queue) > 0 && !m.queue[0].expires.After(now) {
-		p := m.queue[0]
-		heap.Pop(&m.queue)
-		delete(m.members, p.seat)
-		if m.counts[p.key]--; m.counts[p.key] == 0 {
-			delete(m.counts, p.key)
-		}
-	}
-	counts = make([]int, len(claims))
-	for i, c := range claims {
-		counts[i] = m.counts[c.Key]
-		if m.members[seat{c.Key, c.Member}] != nil {
-			counts[i]--
-		} else {
-			added++
-		}
-	}
-	return counts, added
-}
-
-func (m *MemoryState) record(c Claim) {
-	s := seat{c.Key, c.Member}
-	if p := m.members[s]; p != nil {
-		if c.Expires.After(p.expires) {
-			p.expires = c.Expires
-			heap.Fix(&m.queue, p.index)
-		}
-		return
-	}
-	p := &place{seat: s, expires: c.Expires}
-	heap.Push(&m.queue, p)
-	m.counts[c.Key]++
-	if c.Member != "" {
-		m.members[s] = p
-	}
-}
-
-// expiryQueue is a heap with the place that expires first on top.
-type expiryQueue []*place
-
-func (q expiryQueue) Len() int           { return len(q) }
-func (q expiryQueue) Less(i, j int) bool { return q[i].expires.Before(q[j].expires) }
-
-func (q expiryQueue) Swap(i, j int) {
-	q[i], q[j] = q[j], q[i]
-	q[i].index, q[j].index = i, j
-}
-
-func (q *expiryQueue) Push(x any) {
-	p := x.(*place)
-	p.index = len(*q)
-	*q = append(*q, p)
-}
-
-func (q *expiryQueue) Pop() any {
-	last := len(*q) - 1
-	p := (*q)[last]
-	(*q)[last] = nil
-	*q = (*q)[:last]
-	return p
-}

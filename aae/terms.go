@@ -85,6 +85,10 @@ type Limits struct {
 	// Above ApprovalThreshold a request needs a human's approval.
 	ApprovalThreshold      Amount `json:"approvalThreshold,omitzero"`
 	MaxTransactionsPerHour *int   `json:"maxTransactionsPerHour,omitzero"`
+	// TotalBudget bounds the sum of all transactions in the envelope's life, those of
+	// every sub-agent included. No approval lifts it, and it needs a Currency. §2.8
+	// has no such member, so a verifier that does not know it refuses the envelope.
+	TotalBudget Amount `json:"totalBudget,omitzero"`
 	// Currency is USDC, EUR, CHF or USD.
 	Currency string `json:"currency,omitzero"`
 }
@@ -135,9 +139,14 @@ type Amount string
 
 var errAmount = errors.New("aae: an amount must be a non-negative decimal of at most 100 characters, such as 499.99")
 
-// MarshalJSON writes a JSON number, or null for the empty Amount.
+// unknownAmount is what a JSON null decodes to. JavaScript and pandas write NaN
+// as null, so it is money of unknown size, not the absence of money.
+const unknownAmount Amount = "null"
+
+// MarshalJSON writes a JSON number, or null for the empty Amount. Tag a field
+// "omitzero", since null does not decode to the empty Amount.
 func (a Amount) MarshalJSON() ([]byte, error) {
-	if a == "" {
+	if a == "" || a == unknownAmount {
 		return []byte("null"), nil
 	}
 	n, ok := decimal.Parse(string(a))
@@ -148,7 +157,7 @@ func (a Amount) MarshalJSON() ([]byte, error) {
 }
 
 // UnmarshalJSON reads a JSON number or decimal text, and loses no digit. It
-// keeps a value that is no valid amount, which every decision then denies.
+// keeps a value that is no valid amount, null included, which every decision then denies.
 func (a *Amount) UnmarshalJSON(data []byte) error {
 	var (
 		text   string
@@ -156,7 +165,7 @@ func (a *Amount) UnmarshalJSON(data []byte) error {
 	)
 	switch {
 	case string(data) == "null":
-		return nil
+		text = string(unknownAmount)
 	case json.Unmarshal(data, &text) == nil:
 	case json.Unmarshal(data, &number) == nil:
 		text = number.String()

@@ -98,8 +98,8 @@ func (t *Transport) sign(r *http.Request, address string) (err error) {
 		}
 		r.Body, r.ContentLength = io.NopCloser(bytes.NewReader(body)), int64(len(body))
 	}
-	stamp := fmt.Sprintf("%d.%s", t.config.Clock().Unix(), did.GenerateNonce())
-	signature, err := t.config.Signer.Sign(nil, proofMessage(cmp.Or(r.Method, http.MethodGet), address, stamp, t.encoded, body), nil)
-	r.Header.Set(proofHeader, stamp+"."+base64.RawURLEncoding.EncodeToString(signature))
+	s := subject{requestDomain, cmp.Or(r.Method, http.MethodGet), []string{address}, t.encoded, body}
+	proof, err := s.sign(t.config.Signer, t.config.Clock())
+	r.Header.Set(proofHeader, proof)
 	return err
 }

@@ -32,6 +32,7 @@ const (
 	memberStepUp        = "constraints.limits.stepUpThreshold"
 	memberApproval      = "constraints.limits.approvalThreshold"
 	memberRate          = "constraints.limits.maxTransactionsPerHour"
+	memberBudget        = "constraints.limits.totalBudget"
 	memberCurrency      = "constraints.limits.currency"
 	memberJurisdictions = "constraints.scope.jurisdictions"
 	memberScore         = "constraints.scope.counterpartyMinScore"
@@ -99,7 +100,10 @@ func (r *reader) checkDuration(d *Duration) *time.Location {
 		if h.Start > 23 {
 			r.refuse(memberHours+".start", "must be from 0 to 23")
 		}
-		if h.End > 23 {
+		switch {
+		case h.Start == 0 && h.End == 24:
+			r.refuse(memberHours+".end", "must be from 0 to 23; for the whole day, leave allowedHours out")
+		case h.End > 23:
 			r.refuse(memberHours+".end", "must be from 0 to 23; write 0 for midnight")
 		}
 	}
@@ -131,6 +135,9 @@ func (r *reader) checkConstraints(c *Constraints) {
 	}
 	if currency := c.Limits.Currency; currency != "" && !slices.Contains(currencies, currency) {
 		r.refuse(memberCurrency, "must be one of %s", strings.Join(currencies, ", "))
+	}
+	if c.Limits.TotalBudget != "" && c.Limits.Currency == "" {
+		r.refuse(memberCurrency, "is required with totalBudget, since amounts in several currencies have no sum")
 	}
 	for i, code := range c.Scope.Jurisdictions {
 		if !countryCode.MatchString(code) {

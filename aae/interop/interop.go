@@ -19,7 +19,7 @@ import (
 // facet. §8.1 names the facets, and the members within them are this package's.
 type Facets struct {
 	Scope Scope `json:"scope"`
-	// Spend is zero if the envelope sets no threshold.
+	// Spend is zero if the envelope sets no threshold and no budget.
 	Spend Spend `json:"spend,omitzero"`
 	// Time is the envelope's life in whole seconds.
 	Time int `json:"time"`
@@ -53,9 +53,10 @@ func QntmFacets(e *aae.Envelope) Facets {
 		Reputation:    c.Scope.CounterpartyMinScore,
 		Reversibility: t.Mandate.Delegation.Allowed,
 	}
-	// That is autonomousThreshold, unless it is absent or the obligation is lower.
+	// That is autonomousThreshold, unless it is absent or the obligation or the budget is lower.
 	var lowest decimal.Number
-	for _, a := range []aae.Amount{c.Limits.AutonomousThreshold, c.Limits.StepUpThreshold, c.Limits.ApprovalThreshold, c.Obligations.RequireHumanApprovalAbove} {
+	l := &c.Limits
+	for _, a := range []aae.Amount{l.AutonomousThreshold, l.StepUpThreshold, l.ApprovalThreshold, c.Obligations.RequireHumanApprovalAbove, l.TotalBudget} {
 		if n, ok := decimal.Parse(string(a)); ok && (f.Spend.Limit == "" || n.Compare(lowest) < 0) {
 			lowest, f.Spend = n, Spend{a, c.Limits.Currency}
 		}

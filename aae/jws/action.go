@@ -10,7 +10,6 @@ import (
 
 	"github.com/molt-go/molt/aae"
 	"github.com/molt-go/molt/aae/internal/decimal"
-	"github.com/molt-go/molt/aae/internal/statekey"
 )
 
 // An Action is what an agent wants to do. It decodes from an action_context.
@@ -23,15 +22,18 @@ type Action struct {
 	// Nonce is required for a verdict, and has at most 256 bytes.
 	Nonce string `json:"nonce,omitzero"`
 	// RailVerified says that Value comes from the payment rail or the host's own
-	// books, not from the agent. A required [MaxValue] denies any other value. It
-	// is never decoded.
+	// books, not from the agent. A required [MaxValue] or a [Budget] denies any other
+	// value. It is never decoded.
 	RailVerified bool `json:"-"`
+	// Reserve lets the host correct the action's cost afterwards: see
+	// [Grant.Reservation]. It needs a State that is an [aae.Ledger], and is never decoded.
+	Reserve bool `json:"-"`
 }
 
 // decide takes steps 5 to 9, and then uses up what the action costs.
 func (t *trial) decide(ctx context.Context, a *Action) error {
 	t.singleUse(t.leaf, stepSingleUse)
-	if err := t.settle(ctx, false); err != nil {
+	if err := t.charge(ctx, a, true); err != nil {
 		return err
 	}
 	if !slices.Contains(t.leaf.Actions, a.Name) {
@@ -40,12 +42,12 @@ func (t *trial) decide(ctx context.Context, a *Action) error {
 	if err := t.constraints(t.leaf, a, stepConstraints); err != nil {
 		return err
 	}
-	if t.leaf.Constraints.Rate != nil && (t.revocable(t.leaf) || t.leaf.delegation != nil) {
-		if err := t.settle(ctx, false); err != nil { // a later step must not answer first
+	if c := &t.leaf.Constraints; c.Rate != nil || c.Budget != nil {
+		if err := t.charge(ctx, a, true); err != nil { // a later step must not answer first
 			return err
 		}
 	}
-	if err := t.standing(ctx); err != nil {
+	if err := t.checkStanding(ctx); err != nil {
 		return err
 	}
 	for _, ancestor := range t.ancestors {
@@ -57,7 +59,7 @@ func (t *trial) decide(ctx context.Context, a *Action) error {
 	if err := t.leaf.checkTime(t.config.Clock()); err != nil { // the look-ups took time
 		return err
 	}
-	return t.settle(ctx, true)
+	return t.charge(ctx, a, false)
 }
 
 // note records the outcome of a constraint, and rejects if there is a reason to.
@@ -73,7 +75,25 @@ func (t *trial) note(step int, kind string, threshold, current any, reason strin
 	return reject(step, reason)
 }
 
-const unevaluable = "constraint_unevaluable"
+const (
+	unevaluable = "constraint_unevaluable"
+	overBudget  = "total_budget_exceeded"
+)
+
+// valueFault returns why the action's value is not within a limit, or "".
+func (a *Action) valueFault(currency string, selfAsserted bool, limit decimal.Number, exceeded string) string {
+	switch value, ok := decimal.Parse(string(a.Value)); {
+	case !ok:
+		return unevaluable
+	case a.Currency != currency:
+		return "currency_mismatch"
+	case value.Compare(limit) > 0:
+		return exceeded
+	case !a.RailVerified && !selfAsserted:
+		return "value_not_rail_verified"
+	}
+	return ""
+}
 
 func (t *trial) constraints(of *token, a *Action, step int) error {
 	c := &of.Constraints
@@ -86,22 +106,21 @@ func (t *trial) constraints(of *token, a *Action, step int) error {
 	if a.Value != "" && !ok {
 		return t.note(step, typeMaxValue, nil, nil, unevaluable)
 	}
+	var current any
+	if ok {
+		current = value
+	}
 	if m := c.MaxValue; m != nil && (ok || !m.Optional) {
-		var current any = value
-		var reason string
-		switch {
-		case !ok:
-			current, reason = nil, unevaluable
-		case a.Currency != m.Currency:
-			reason = "currency_mismatch"
-		case value.Compare(m.limit()) > 0:
-			reason = "max_transaction_value_exceeded"
-		case !a.RailVerified && !m.Optional:
-			reason = "value_not_rail_verified"
-		}
-		if err := t.note(step, typeMaxValue, m.limit(), current, reason); err != nil {
+		reason := a.valueFault(m.Currency, m.Optional, number(m.Value), "max_transaction_value_exceeded")
+		if err := t.note(step, typeMaxValue, number(m.Value), current, reason); err != nil {
 			return err
 		}
+	}
+	if b := c.Budget; b != nil {
+		if reason := a.valueFault(b.Currency, false, number(b.Value), overBudget); reason != "" {
+			return t.note(step, typeBudget, number(b.Value), current, reason)
+		}
+		t.budgets = append(t.budgets, budget{of, step})
 	}
 	if d := c.Domains; d != nil && (a.Domain != "" || !d.Optional) {
 		var reason string
@@ -118,70 +137,6 @@ func (t *trial) constraints(of *token, a *Action, step int) error {
 		t.quotas = append(t.quotas, quota{of, step, typeRate, "rate_limit_exceeded", r.Count, func(now time.Time) time.Time { return now.Add(r.Window) }})
 	}
 	return nil
-}
-
-// A quota is a constraint that needs the state.
-type quota struct {
-	of           *token
-	step         int
-	kind, reason string
-	limit        int
-	expires      func(now time.Time) time.Time
-}
-
-func (t *trial) singleUse(of *token, step int) {
-	if of.SingleUse {
-		t.quotas = append(t.quotas, quota{of, step, "single_use", "single_use_already_consumed", 1, func(time.Time) time.Time {
-			if end := of.NotAfter.Add(statekey.Margin); end.Before(lastExpiry) {
-				return end
-			}
-			return lastExpiry
-		}})
-	}
-}
-
-// lastExpiry is the latest time that every store can hold.
-var lastExpiry = time.Date(9999, 12, 31, 0, 0, 0, 0, time.UTC)
-
-// settle checks the quotas so far, and with take uses them up, all or none.
-func (t *trial) settle(ctx context.Context, take bool) error {
-	if len(t.quotas) == 0 {
-		return nil
-	}
-	now, call := t.config.Clock(), t.config.State.Count
-	if take {
-		call = t.config.State.Take
-	}
-	claims := make([]aae.Claim, len(t.quotas))
-	for i, q := range t.quotas {
-		// The issuer is in the key, so that nobody can use up another's envelope
-		// by issuing one with its id.
-		claims[i] = aae.Claim{Key: statekey.Of("jws "+q.kind, q.of.Issuer, q.of.ID), Limit: q.limit, Expires: q.expires(now)}
-	}
-	counts, err := ask(ctx, call, now, claims)
-	if err != nil {
-		return err
-	}
-	for i, q := range t.quotas {
-		if counts[i] >= q.limit {
-			return t.note(q.step, q.kind, q.limit, counts[i], q.reason)
-		}
-		if take {
-			_ = t.note(q.step, q.kind, q.limit, counts[i], "") // no reason, no error
-		}
-	}
-	return nil
-}
-
-func ask(ctx context.Context, call func(context.Context, time.Time, []aae.Claim) ([]int, error), now time.Time, claims []aae.Claim) ([]int, error) {
-	counts, err := call(ctx, now, claims)
-	if err != nil {
-		return nil, fmt.Errorf("jws: the state: %w", err)
-	}
-	if len(counts) != len(claims) {
-		return nil, fmt.Errorf("jws: the state gave %d counts for %d claims", len(counts), len(claims))
-	}
-	return counts, nil
 }
 
 // jsonValue writes a number as text if RFC 8785 would round it.

@@ -6,6 +6,7 @@ import (
 	"maps"
 	"slices"
 
+	"github.com/molt-go/molt/aae"
 	"github.com/molt-go/molt/internal/strictjson"
 	"github.com/molt-go/molt/moltrust"
 )
@@ -124,11 +125,13 @@ func constraintFault(parent, child *Constraints) string {
 		}
 	}
 	if p, c := parent.MaxValue, child.MaxValue; p != nil && c != nil {
-		if c.Currency != p.Currency {
-			return "delegation_currency_mismatch"
+		if reason := amountFault(p.Value, c.Value, p.Currency == c.Currency); reason != "" {
+			return reason
 		}
-		if c.limit().Compare(p.limit()) > 0 {
-			return "delegated_constraint_relaxed"
+	}
+	if p, c := parent.Budget, child.Budget; p != nil && c != nil {
+		if reason := amountFault(p.Value, c.Value, p.Currency == c.Currency); reason != "" {
+			return reason
 		}
 	}
 	if p, c := parent.Domains, child.Domains; p != nil && c != nil && slices.ContainsFunc(c.Names, func(n string) bool { return !p.allows(n) }) {
@@ -145,12 +148,23 @@ func constraintFault(parent, child *Constraints) string {
 	return ""
 }
 
+func amountFault(parent, child aae.Amount, sameCurrency bool) string {
+	switch {
+	case !sameCurrency:
+		return "delegation_currency_mismatch"
+	case number(child).Compare(number(parent)) > 0:
+		return "delegated_constraint_relaxed"
+	}
+	return ""
+}
+
 // required returns the types of the required constraints.
 func (c *Constraints) required() map[string]bool {
 	types := map[string]bool{
 		typeMaxValue: c.MaxValue != nil && !c.MaxValue.Optional,
 		typeDomains:  c.Domains != nil && !c.Domains.Optional,
 		typeRate:     c.Rate != nil && !c.Rate.Optional,
+		typeBudget:   c.Budget != nil,
 	}
 	for name, raw := range c.Other {
 		types[name] = !optionalJSON(raw)

@@ -10,7 +10,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/molt-go/molt/aae"
 	"github.com/molt-go/molt/aae/internal/statekey"
 	"github.com/molt-go/molt/internal/strictjson"
 	"github.com/molt-go/molt/moltrust"
@@ -134,10 +133,4 @@ func (t *trial) bind(ctx context.Context, p *Presentation) error {
 		return unbound(errors.New("the challenge has been answered before"))
 	}
 	return err
-}
-
-// once reports whether key is new, and remembers it.
-func (v *Verifier) once(ctx context.Context, key string, until time.Time) (bool, error) {
-	counts, err := ask(ctx, v.config.State.Take, v.config.Clock(), []aae.Claim{{Key: key, Limit: 1, Expires: until}})
-	return err == nil && counts[0] == 0, err
 }

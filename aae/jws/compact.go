@@ -77,11 +77,17 @@ func (c *compact) signer() string {
 }
 
 func (c *compact) verify(ctx context.Context, r did.Resolver, purpose did.Purpose) error {
-	key, err := did.ResolveKey(ctx, r, c.KeyID, purpose)
+	err := did.Verify(ctx, r, c.signer(), func(doc *did.Document) error {
+		key, err := doc.Key(c.KeyID, purpose)
+		if err == nil && !ed25519.Verify(key, []byte(c.signed), c.signature) {
+			return moltrust.ErrBadSignature
+		}
+		return err
+	})
 	switch {
 	case errors.Is(err, moltrust.ErrUnresolvable):
 		return &Rejection{stepSignature, "key_unresolvable", err}
-	case err != nil || !ed25519.Verify(key, []byte(c.signed), c.signature):
+	case err != nil:
 		return &Rejection{stepSignature, "invalid_signature", err}
 	}
 	return nil

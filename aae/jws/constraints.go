@@ -23,6 +23,7 @@ type Constraints struct {
 	MaxValue *MaxValue
 	Domains  *Domains
 	Rate     *Rate
+	Budget   *Budget
 	// Other holds the constraints of unknown types, as JSON objects by type. Each
 	// denies every action unless it has "required": false.
 	Other map[string]json.RawMessage
@@ -34,6 +35,15 @@ type MaxValue struct {
 	Value    aae.Amount
 	Currency string
 	Optional bool
+}
+
+// Budget is the constraint total_budget, which bounds the sum of the values of all
+// actions in the envelope's life, those under every descendant included. It is this
+// SDK's addition and is always required, so a verifier that does not know it denies.
+// Like a required [MaxValue], it denies a value that is missing or not RailVerified.
+type Budget struct {
+	Value    aae.Amount
+	Currency string
 }
 
 // Domains is the constraint allowed_domains. Names match whole, in any ASCII case.
@@ -54,6 +64,7 @@ const (
 	typeMaxValue = "max_transaction_value"
 	typeDomains  = "allowed_domains"
 	typeRate     = "rate_limit"
+	typeBudget   = "total_budget"
 )
 
 // MarshalJSON writes the draft's spelling, an object keyed by type.
@@ -61,13 +72,16 @@ func (c Constraints) MarshalJSON() ([]byte, error) {
 	type entry = map[string]any
 	all := entry{}
 	for name, raw := range c.Other {
-		if name == typeMaxValue || name == typeDomains || name == typeRate {
+		if name == typeMaxValue || name == typeDomains || name == typeRate || name == typeBudget {
 			return nil, fmt.Errorf("%s has a field of its own, and does not belong in Other", name)
 		}
 		all[name] = raw
 	}
 	if m := c.MaxValue; m != nil {
 		all[typeMaxValue] = entry{"value": m.Value, "currency": m.Currency, "required": !m.Optional}
+	}
+	if b := c.Budget; b != nil {
+		all[typeBudget] = entry{"value": b.Value, "currency": b.Currency, "required": true}
 	}
 	if d := c.Domains; d != nil {
 		all[typeDomains] = entry{"value": append([]string{}, d.Names...), "required": !d.Optional}
@@ -139,6 +153,8 @@ func (c *Constraints) add(name string, raw []byte, seen map[string]bool) error {
 		c.Domains, err = readDomains(raw)
 	case typeRate:
 		c.Rate, err = readRate(raw)
+	case typeBudget:
+		c.Budget, err = readBudget(raw)
 	default:
 		if c.Other == nil {
 			c.Other = map[string]json.RawMessage{}
@@ -162,6 +178,17 @@ func readMaxValue(raw []byte) (*MaxValue, error) {
 		return nil, errors.New("needs a non-negative number as value, and a currency")
 	}
 	return &MaxValue{aae.Amount(value.String()), w.Currency, w.optional()}, nil
+}
+
+func readBudget(raw []byte) (*Budget, error) {
+	m, err := readMaxValue(raw)
+	if err != nil {
+		return nil, err
+	}
+	if m.Optional {
+		return nil, errors.New("a budget is always required")
+	}
+	return &Budget{m.Value, m.Currency}, nil
 }
 
 func readDomains(raw []byte) (*Domains, error) {
@@ -226,7 +253,8 @@ func (d *Domains) allows(domain string) bool {
 	})
 }
 
-func (m *MaxValue) limit() decimal.Number {
-	n, _ := decimal.Parse(string(m.Value)) // checked when it was read
+// number returns an amount that was checked when it was read.
+func number(a aae.Amount) decimal.Number {
+	n, _ := decimal.Parse(string(a))
 	return n
 }

@@ -14,11 +14,11 @@
 //  5. A single-use envelope has not been used.
 //  6. The action is in the mandate.
 //  7. Every constraint holds.
-//  8. The envelope is not revoked.
+//  8. The envelope is not revoked, nor its subject deactivated.
 //  9. The chain only narrows, and leads to a trusted principal.
 //
 // Beyond the draft, an action must also pass the constraints of each ancestor,
-// and counts against their rates and single use. Otherwise an agent could
+// and counts against their budgets, rates and single use. Otherwise an agent could
 // escape those by delegating to itself.
 //
 // [Verifier.IssueVerdict] signs the outcome, and [VerifyVerdict] lets anyone

@@ -11,6 +11,7 @@ import (
 
 	"github.com/google/uuid"
 
+	"github.com/molt-go/molt/aae/internal/standing"
 	"github.com/molt-go/molt/internal/strictjson"
 	"github.com/molt-go/molt/moltrust"
 	"github.com/molt-go/molt/moltrust/did"
@@ -18,7 +19,8 @@ import (
 
 // An Envelope is the content of a JWS envelope.
 type Envelope struct {
-	// ID is unique among the issuer's envelopes. [Issue] makes one if it is empty.
+	// ID is unique among the issuer's envelopes. [Issue] makes one if it is empty,
+	// or takes the UUID in which a RevocationCheck at a registry ends.
 	ID string
 	// Issuer is set by [Issue], to the signer's DID.
 	Issuer string
@@ -96,6 +98,31 @@ func (m *mandate) UnmarshalJSON(data []byte) error {
 	type plain mandate
 	if err := strictjson.UnmarshalClosed(data, (*plain)(m)); err != nil {
 		return fmt.Errorf("mandate: %w", err)
+	}
+	return nil
+}
+
+// restrictions are the names, without case or underscores, that either envelope
+// form gives to something that restricts.
+var restrictions = []string{
+	"notbefore", "notafter", "expiresat", "singleuse", "revocationcheck", "revocationendpoint",
+	"maxtransactionvalue", "alloweddomains", "ratelimit", "totalbudget",
+}
+
+// UnmarshalJSON carries unknown members, but refuses a restriction that is misspelt
+// or in the wrong block, which would otherwise have no effect.
+func (v *validity) UnmarshalJSON(data []byte) error {
+	type plain validity
+	if err := strictjson.Unmarshal(data, (*plain)(v)); err != nil {
+		return fmt.Errorf("validity: %w", err)
+	}
+	known := []string{"not_before", "not_after", "single_use", "revocation_check"}
+	for key := range strictjson.Members(data) {
+		name := string(key)
+		folded := strings.ToLower(strings.NewReplacer("_", "", "-", "").Replace(name))
+		if !slices.Contains(known, name) && slices.Contains(restrictions, folded) {
+			return fmt.Errorf("validity: %.64q would have no effect; the members are %s", name, strings.Join(known, ", "))
+		}
 	}
 	return nil
 }
@@ -225,10 +252,14 @@ func Delegate(signer *did.Signer, parent string, child Envelope) (string, error)
 }
 
 func issue(signer *did.Signer, e Envelope, d *delegation) (*token, error) {
+	id, err := standing.ID(e.ID, e.RevocationCheck)
+	if err != nil {
+		return nil, fmt.Errorf("jws: %w envelope: revocation_check %w", moltrust.ErrMalformed, err)
+	}
 	w := credential{
 		Context: []string{"https://www.w3.org/ns/credentials/v2", "https://moltrust.ch/contexts/aae/v1"},
 		Type:    []string{"VerifiableCredential", "AgentAuthorizationEnvelope"},
-		ID:      cmp.Or(e.ID, uuid.New().URN()), Issuer: signer.DID(), ValidFrom: e.NotBefore.UTC(),
+		ID:      cmp.Or(id, uuid.New().URN()), Issuer: signer.DID(), ValidFrom: e.NotBefore.UTC(),
 	}
 	m := &mandate{Actions: e.Actions, Purpose: e.Purpose, Scope: e.Scope, Principal: e.ClaimedPrincipal, Delegation: d}
 	if d == nil && e.MaxDepth != 0 {

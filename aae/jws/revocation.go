@@ -9,6 +9,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/molt-go/molt/aae/internal/standing"
 	"github.com/molt-go/molt/internal/netguard"
 	"github.com/molt-go/molt/internal/strictjson"
 	"github.com/molt-go/molt/moltrust"
@@ -24,11 +25,16 @@ func (v *Verifier) revocable(t *token) bool {
 	return t.RevocationCheck != "" || v.config.Revocation != nil
 }
 
-// checkRevocation takes step 8.
-func (v *Verifier) checkRevocation(ctx context.Context, t *token) error {
-	revoked, err := v.askSource(ctx, t)
-	if !revoked && err == nil && t.RevocationCheck != "" {
-		revoked, err = v.askEndpoint(ctx, t)
+// checkRevocation takes step 8 for the envelope at a position in the chain.
+func (t *trial) checkRevocation(ctx context.Context, of *token, position int) error {
+	source := t.config.Revocation
+	if source == nil {
+		source = revocation.SkipChecks()
+	}
+	err := standing.Check(ctx, t.config.Resolver, source, t.chain, position)
+	revoked := errors.Is(err, moltrust.ErrRevoked)
+	if err == nil && of.RevocationCheck != "" {
+		revoked, err = t.askEndpoint(ctx, of)
 	}
 	switch {
 	case revoked:
@@ -39,18 +45,6 @@ func (v *Verifier) checkRevocation(ctx context.Context, t *token) error {
 	return nil
 }
 
-func (v *Verifier) askSource(ctx context.Context, t *token) (revoked bool, err error) {
-	if v.config.Revocation == nil {
-		return false, nil
-	}
-	for _, ref := range []revocation.Ref{{ID: t.ID, Issuer: t.Issuer}, {Issuer: t.Subject}} {
-		if _, err := revocation.Check(ctx, v.config.Revocation, ref); err != nil {
-			return errors.Is(err, moltrust.ErrRevoked), err
-		}
-	}
-	return false, nil
-}
-
 // askEndpoint caches nothing. Its answer is not that of §2.11.2, and names no credential.
 func (v *Verifier) askEndpoint(ctx context.Context, t *token) (revoked bool, err error) {
 	ctx, cancel := context.WithTimeout(ctx, revocationTimeout)
@@ -58,7 +52,8 @@ func (v *Verifier) askEndpoint(ctx context.Context, t *token) (revoked bool, err
 	// As in RFC 6570, a value stays one value wherever it stands in the URL.
 	escape := func(s string) string { return strings.ReplaceAll(url.QueryEscape(s), "+", "%20") }
 	address := strings.NewReplacer("{id}", escape(t.ID), "{did}", escape(t.Subject)).Replace(t.RevocationCheck)
-	req, err := http.NewRequestWithContext(ctx, http.MethodGet, address, nil)
+	ref := revocation.Ref{Issuer: t.Issuer, Location: revocation.Location{Endpoint: address}}
+	req, err := http.NewRequestWithContext(ctx, http.MethodGet, ref.EndpointURL(), nil)
 	if err != nil {
 		return false, err
 	}

@@ -94,7 +94,8 @@ type SignedVerdict struct {
 // A denial goes on the agent's record, so there is a verdict only on a genuine
 // envelope that its subject presented: a failure of step 1, 2 or 4, or a chain
 // whose signatures lead to no principal, is a [*Rejection]. A nonce that the
-// subject used in the last 24 hours is [ErrReplayed].
+// subject used in the last 24 hours is [ErrReplayed]. With [Action.Reserve], the
+// ID of an ALLOW is its reservation.
 func (v *Verifier) IssueVerdict(ctx context.Context, signer *did.Signer, p Presentation, a Action) (*SignedVerdict, error) {
 	if _, err := edkey.Public(signer); err != nil {
 		return nil, fmt.Errorf("jws: %w", err)
@@ -110,16 +111,20 @@ func (v *Verifier) IssueVerdict(ctx context.Context, signer *did.Signer, p Prese
 		return nil, err
 	}
 	now := v.config.Clock().UTC()
-	if fresh, err := v.once(ctx, statekey.Of("jws verdict", t.leaf.Subject, a.Nonce), now.Add(nonceMemory)); err != nil {
+	if fresh, err := t.once(ctx, statekey.Of("jws verdict", t.leaf.Subject, a.Nonce), now.Add(nonceMemory)); err != nil {
 		return nil, err
 	} else if !fresh {
 		return nil, ErrReplayed
+	}
+	id := "eval_" + did.GenerateNonce()
+	if a.Reserve {
+		t.reservation = id
 	}
 	if err = t.leaf.checkTime(now); err == nil {
 		_ = t.note(stepTime, "validity", t.leaf.NotAfter.Format(time.RFC3339Nano), now.Format(time.RFC3339Nano), "") // no reason, no error
 		err = t.decide(ctx, &a)
 	}
-	verdict := t.verdict(&a, now)
+	verdict := t.verdict(id, &a, now)
 	if err != nil {
 		var r *Rejection
 		if !errors.As(err, &r) || ctx.Err() != nil {
@@ -145,9 +150,9 @@ func (a *Action) checkRecordable() error {
 	return nil
 }
 
-func (t *trial) verdict(a *Action, now time.Time) *Verdict {
+func (t *trial) verdict(id string, a *Action, now time.Time) *Verdict {
 	v := &Verdict{
-		ID: "eval_" + did.GenerateNonce(), Ref: t.leaf.ref(), Agent: t.leaf.Subject, Nonce: a.Nonce, Timestamp: now,
+		ID: id, Ref: t.leaf.ref(), Agent: t.leaf.Subject, Nonce: a.Nonce, Timestamp: now,
 		Evaluations: t.evaluations, Outcome: Allow, ValueSource: "self_asserted", EvaluatorVersion: "1.0",
 	}
 	if a.RailVerified {

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/molt-go/molt/aae"
+	"github.com/molt-go/molt/aae/internal/standing"
 	"github.com/molt-go/molt/internal/netguard"
 	"github.com/molt-go/molt/internal/strictjson"
 	"github.com/molt-go/molt/moltrust/did"
@@ -28,10 +29,12 @@ type Config struct {
 	// itself. It suits a registry, which reports what an envelope says. Whoever
 	// acts on that must still check the root's issuer.
 	AnyPrincipal bool
-	// Revocation is asked at step 8 about every envelope of a chain and its
-	// subject, besides any revocation_check. Nil asks only the latter.
+	// Revocation is asked at step 8 about every envelope of a chain and every
+	// party, besides any revocation_check. Nil asks only the latter. A subject whose
+	// document says that it is deactivated fails that step in any case.
 	Revocation revocation.Source
-	// State keeps nonces, rates and single use. Nil means a new [aae.MemoryState].
+	// State keeps nonces, rates and single use, and, if it is an [aae.Ledger],
+	// budgets and reservations. Nil means a new [aae.MemoryState].
 	State aae.State
 	// Audience names this verifier in challenges. If it is empty there are none,
 	// and every [Presentation] needs a Presenter.
@@ -87,6 +90,8 @@ func NewVerifier(c Config) (*Verifier, error) {
 	return &Verifier{c, func() []byte { return key }}, nil
 }
 
+var errNoVerifier = errors.New("jws: make a Verifier with NewVerifier")
+
 func (v *Verifier) zero() bool { return v == nil || v.challengeKey == nil }
 
 // A Presentation is an envelope and the proof of who presents it. It decodes
@@ -115,6 +120,9 @@ type Grant struct {
 	Ref string
 	// Step is the last that applied: 7, 8 with a revocation check, or 9 with a chain.
 	Step int
+	// Reservation is set if the action asked to Reserve. Pass it to [Verifier.Settle]
+	// or [Verifier.Release]. Until then, and if you never do, the action counts in full.
+	Reservation string
 }
 
 // Accept is the acceptance gate of §17.1.1. It takes every step that needs no
@@ -128,14 +136,14 @@ func (v *Verifier) Accept(ctx context.Context, p Presentation) (*Grant, error) {
 	if err := t.admit(ctx, &p); err != nil {
 		return nil, err
 	}
-	if err := t.standing(ctx); err != nil {
+	if err := t.checkStanding(ctx); err != nil {
 		return nil, err
 	}
 	return t.grant(), nil
 }
 
 // Authorize takes all nine steps for an action. Only an action that is allowed
-// counts against rates and single use. A failed step is a [*Rejection].
+// counts against budgets, rates and single use. A failed step is a [*Rejection].
 func (v *Verifier) Authorize(ctx context.Context, p Presentation, a Action) (*Grant, error) {
 	t, err := v.start(ctx, &p)
 	if err != nil {
@@ -143,6 +151,9 @@ func (v *Verifier) Authorize(ctx context.Context, p Presentation, a Action) (*Gr
 	}
 	if err := t.admit(ctx, &p); err != nil {
 		return nil, err
+	}
+	if a.Reserve {
+		t.reservation = rand.Text()
 	}
 	if err := t.decide(ctx, &a); err != nil {
 		return nil, err
@@ -154,8 +165,11 @@ func (v *Verifier) Authorize(ctx context.Context, p Presentation, a Action) (*Gr
 type trial struct {
 	*Verifier
 	leaf        *token
-	ancestors   []*token // from the parent up
+	ancestors   []*token        // from the parent up
+	chain       []standing.Link // from the root down to leaf
 	quotas      []quota
+	budgets     []budget
+	reservation string // the name for one, if the host asks for it
 	evaluations []Evaluation
 	// unrooted is why no signatures lead from a principal down to leaf. Anyone can
 	// make such a chain, so nothing is stored, asked or signed on its account. It
@@ -166,7 +180,7 @@ type trial struct {
 // start takes steps 1 and 2, and traces the chain.
 func (v *Verifier) start(ctx context.Context, p *Presentation) (*trial, error) {
 	if v.zero() {
-		return nil, errors.New("jws: make a Verifier with NewVerifier")
+		return nil, errNoVerifier
 	}
 	c, err := split(p.Envelope)
 	if err != nil {
@@ -181,6 +195,9 @@ func (v *Verifier) start(ctx context.Context, p *Presentation) (*trial, error) {
 	}
 	t := &trial{Verifier: v, leaf: leaf}
 	t.ancestors, t.unrooted = v.trace(ctx, leaf, p.Ancestors)
+	for _, link := range slices.Backward(append([]*token{leaf}, t.ancestors...)) {
+		t.chain = append(t.chain, standing.Link{Issuer: link.Issuer, Subject: link.Subject, Refs: []revocation.Ref{{ID: link.ID, Issuer: link.Issuer}}})
+	}
 	return t, nil
 }
 
@@ -227,21 +244,23 @@ func (t *token) checkTime(now time.Time) error {
 	return nil
 }
 
-// standing takes steps 8 and 9.
-func (t *trial) standing(ctx context.Context) error {
+// checkStanding takes steps 8 and 9.
+func (t *trial) checkStanding(ctx context.Context) error {
 	if t.unrooted != nil {
 		return t.unrooted
 	}
-	if err := t.checkRevocation(ctx, t.leaf); err != nil {
+	if err := t.checkRevocation(ctx, t.leaf, len(t.chain)-1); err != nil {
 		return err
 	}
+	position := 0
 	for parent, child := range links(t.leaf, t.ancestors) {
 		if err := parent.checkTime(t.config.Clock()); err != nil {
 			return inChain(err)
 		}
-		if err := t.checkRevocation(ctx, parent); err != nil {
+		if err := t.checkRevocation(ctx, parent, position); err != nil {
 			return inChain(err)
 		}
+		position++
 		if err := checkLink(parent, child); err != nil {
 			return err
 		}
@@ -250,7 +269,7 @@ func (t *trial) standing(ctx context.Context) error {
 }
 
 func (t *trial) grant() *Grant {
-	g := &Grant{Envelope: t.leaf.Envelope, Principal: t.leaf.Issuer, Ref: t.leaf.ref(), Step: stepConstraints}
+	g := &Grant{Envelope: t.leaf.Envelope, Principal: t.leaf.Issuer, Ref: t.leaf.ref(), Step: stepConstraints, Reservation: t.reservation}
 	if t.revocable(t.leaf) {
 		g.Step = stepRevocation
 	}

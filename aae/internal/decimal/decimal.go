@@ -93,8 +93,40 @@ func (n Number) Canonical() bool {
 
 // Distance returns the absolute difference between n and m.
 func (n Number) Distance(m Number) Number {
-	a, _ := new(big.Rat).SetString(n.String())
-	b, _ := new(big.Rat).SetString(m.String())
-	whole, fraction, _ := strings.Cut(a.Abs(a.Sub(a, b)).FloatString(MaxBytes), ".")
+	a := n.Rat()
+	return FromRat(a.Abs(a.Sub(a, m.Rat())))
+}
+
+// Rat returns n as a new fraction.
+func (n Number) Rat() *big.Rat {
+	r, _ := new(big.Rat).SetString(n.String()) // a Number always parses
+	return r
+}
+
+// FromRat returns a sum or difference of numbers, which is not negative.
+func FromRat(r *big.Rat) Number {
+	whole, fraction, _ := strings.Cut(r.FloatString(MaxBytes), ".")
 	return Number{strings.TrimLeft(whole, "0"), strings.TrimRight(fraction, "0")}
+}
+
+// Covers reports whether a + b is at most n. It does not allocate.
+func (n Number) Covers(a, b Number) bool {
+	lowest := -max(len(n.fraction), len(a.fraction), len(b.fraction))
+	borrowed := 0
+	for power := lowest; power < max(len(n.whole), len(a.whole), len(b.whole)); power++ {
+		lacking := a.digit(power) + b.digit(power) + borrowed - n.digit(power)
+		borrowed = (lacking + 9) / 10
+	}
+	return borrowed == 0
+}
+
+// digit returns the digit that counts the given power of ten.
+func (n Number) digit(power int) int {
+	switch {
+	case power >= len(n.whole) || -power > len(n.fraction):
+		return 0
+	case power >= 0:
+		return int(n.whole[len(n.whole)-1-power] - '0')
+	}
+	return int(n.fraction[-power-1] - '0')
 }
