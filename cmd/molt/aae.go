@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net/url"
 	"path"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -56,18 +57,22 @@ type aaeFindings struct {
 	Tool     string      `json:"escaping_tool,omitempty"`
 }
 
-// print returns failure if there is any fault.
+// print returns failure if there is any fault that is more than advice.
 func (f aaeFindings) print(cmd *cobra.Command, asJSON bool, success string, failure error) error {
-	if f.OK = len(f.Faults) == 0; f.OK {
+	f.OK = !slices.ContainsFunc(f.Faults, func(fault aae.Fault) bool { return !fault.Advice })
+	if f.OK {
 		failure = nil
 	}
 	if asJSON {
 		return errors.Join(printJSON(cmd, f), failure)
 	}
-	if f.OK {
+	if len(f.Faults) == 0 {
 		fmt.Fprintln(cmd.OutOrStdout(), success)
 	}
 	for _, fault := range f.Faults {
+		if fault.Advice {
+			fmt.Fprint(cmd.OutOrStdout(), "advice: ")
+		}
 		// A member's name may hold a line feed, and must not start a line of its own.
 		fmt.Fprintln(cmd.OutOrStdout(), strings.ReplaceAll(printable(fault.String()), "\n", `\n`))
 	}

@@ -30,6 +30,7 @@ is now and its holder is the envelope's, unless it says otherwise.`,
 	flags.String("tool", "", "the tool, if one is involved")
 	flags.String("amount", "", "the amount, if money is involved, such as 499.99")
 	flags.String("currency", "", "the amount's currency")
+	flags.String("spent", "", "the sum of the earlier transactions, for a budget")
 	flags.String("jurisdiction", "", "the counterparty's country code")
 	transactions := flags.Int("transactions-last-hour", 0, "the transactions before this one")
 	session := flags.Int("session-seconds", 0, "the age of the session")
@@ -64,7 +65,7 @@ is now and its holder is the envelope's, unless it says otherwise.`,
 		r.Holder = cmp.Or(r.Holder, e.Terms().Validity.HolderBinding)
 		for name, field := range map[string]*string{
 			"holder": &r.Holder, "action": &r.Action, "resource": &r.Resource, "tool": &r.Tool,
-			"amount": (*string)(&r.Amount), "currency": &r.Currency, "jurisdiction": &r.Jurisdiction,
+			"amount": (*string)(&r.Amount), "spent": (*string)(&r.Spent), "currency": &r.Currency, "jurisdiction": &r.Jurisdiction,
 		} {
 			overrideByFlag(cmd, name, field, flags.Lookup(name).Value.String())
 		}
@@ -115,6 +116,8 @@ func missingInput(d aae.Decision, r *aae.Request) string {
 		return "currency"
 	case d.Rule == "constraints.limits.maxTransactionsPerHour" && r.TransactionsLastHour == nil:
 		return "transactions-last-hour"
+	case d.Rule == "constraints.limits.totalBudget" && r.Spent == "":
+		return "spent"
 	case d.Reason == aae.JurisdictionMismatch && r.Jurisdiction == "":
 		return "jurisdiction"
 	case d.Reason == aae.CounterpartyScoreInsufficient && r.CounterpartyScore == nil:

@@ -27,7 +27,7 @@ func envelopeFile(t *testing.T, name string, oldNew ...string) string {
 
 func TestAAEEval(t *testing.T) {
 	eval := func(args ...string) outcome {
-		return molt(t, append([]string{"aae", "eval", envelopeFile(t, "travel-agent"), "--at", "2026-03-25T10:00:00Z"}, args...)...)
+		return molt(t, append([]string{"aae", "eval", envelopeFile(t, "travel-agent"), "--at", "2026-03-25T10:00:00Z", "--spent=1000"}, args...)...)
 	}
 	const book = "--action=https://hotel.example/actions/book"
 	assert.Equal(t, outcome{0, "allowed\nrule: mandate.allowedActions\nvalue: https://hotel.example/actions/book\n", ""}, eval(book))
@@ -35,6 +35,9 @@ func TestAAEEval(t *testing.T) {
 		eval(book, "--amount=500.01", "--currency=EUR"))
 	assert.Zero(t, eval(book, "--amount=500.01", "--currency=EUR", "--stepped-up").status)
 	assert.Zero(t, eval(book, "--amount=9000", "--currency=EUR", "--human-approved").status)
+	assert.Contains(t, eval(book, "--amount=9000.01", "--currency=EUR", "--human-approved").stdout, "rule: constraints.limits.totalBudget")
+	assert.Contains(t, eval(book, "--amount=1", "--currency=EUR", "--spent=").stderr, "give --spent")
+	assert.Contains(t, eval(book, tempFile(t, "nan.json", `{"amount":null,"currency":"EUR"}`)).stdout, "denied:limit_exceeded\nrule: amount")
 	assert.JSONEq(t, `{"reason":"denied:holder_binding_mismatch","rule":"validity.holderBinding","value":"did:example:travel-agent"}`, eval(book, "--holder=did:example:thief", "--json").stdout)
 	assert.Contains(t, molt(t, "aae", "eval", envelopeFile(t, "travel-agent"), book).stdout, "denied:credential_expired")
 	assert.Equal(t, 2, eval().status)
@@ -85,6 +88,10 @@ func TestAAELint(t *testing.T) {
 	assert.Equal(t, 2, strings.Count(got.stdout, "\n"), got.stdout)
 	assert.NotContains(t, got.stdout, "\x1b")
 
+	assert.Equal(t, "advice: constraints.limits.totalBudget: is left out, so no budget bounds the sum of many transactions\n",
+		moltOK(t, "aae", "lint", envelopeFile(t, "travel-agent", `"totalBudget": 10000, `, "")))
+	assert.Contains(t, molt(t, "aae", "lint", envelopeFile(t, "travel-agent", `"start": 8, "end": 18`, `"start": 0, "end": 24`)).stdout, "leave allowedHours out")
+
 	week := envelopeFile(t, "travel-agent", "03-26", "03-30")
 	assert.Contains(t, molt(t, "aae", "lint", week).stdout, "supervised")
 	assert.Equal(t, "no findings\n", moltOK(t, "aae", "lint", week, "--supervised"))
@@ -105,7 +112,7 @@ func TestAAEFalco(t *testing.T) {
 
 func TestAAEConformance(t *testing.T) {
 	dir := filepath.Join(testenv.Root(t), "testvectors", "aae")
-	assert.Equal(t, "455 passed, 0 failed\n", moltOK(t, "conformance", dir))
+	assert.Equal(t, "459 passed, 0 failed\n", moltOK(t, "conformance", dir))
 
 	// Each runner fails a case whose expectation is wrong.
 	for _, c := range [][3]string{

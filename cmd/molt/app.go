@@ -115,8 +115,22 @@ func (v *timeValue) String() string {
 	return v.Format(time.RFC3339)
 }
 
+// isCompactDate reports whether digits read as a date such as 20260601. As Unix
+// seconds they would be early in the 1970s, which nobody means.
+func isCompactDate(digits string) bool {
+	for _, layout := range []string{"20060102", "02012006", "01022006", "060102", "200601", "2006"} {
+		if t, err := time.Parse(layout, digits); err == nil && t.Year() >= 1970 && t.Year() < 3000 {
+			return true
+		}
+	}
+	return len(digits) == len("20060102") && strings.HasPrefix(digits, "20") // a mistyped one
+}
+
 func (v *timeValue) Set(text string) error {
 	if seconds, err := strconv.ParseInt(text, 10, 64); err == nil {
+		if seconds >= 1e10 || isCompactDate(text) {
+			return fmt.Errorf("as Unix seconds this is in the year %d; write RFC 3339, such as 2026-01-31T12:00:00Z", time.Unix(seconds, 0).UTC().Year())
+		}
 		v.Time = time.Unix(seconds, 0).UTC()
 		return nil
 	}

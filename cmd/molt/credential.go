@@ -91,16 +91,17 @@ func issueAuthorizationVerb() *cobra.Command {
 			if a.Constraints, err = readObjectFlag(cmd, "constraints"); err != nil {
 				return nil, err
 			}
-			if a.Envelope, err = readObjectFlag(cmd, "envelope"); err != nil {
-				return nil, err
-			}
 			a.ID, a.Subject, a.ExpiresAt, a.Status = f.id, f.subject, f.expiresAt(), f.status
+			if cmd.Flags().Changed("envelope") {
+				return issueWithEnvelope(cmd, f, signer, a, opts)
+			}
 			return artifact.IssueAuthorization(signer, a, opts...)
 		})
 	cmd.Flags().StringSliceVar(&a.Actions, "action", nil, "a permitted `ACTION`, such as transact or delegate")
 	cmd.Flags().StringVar(&a.Vertical, "vertical", "", "the `VERTICAL`, such as moltrust/travel")
 	cmd.Flags().String("constraints", "", "a `FILE` with a JSON object of your own restrictions")
 	cmd.Flags().String("envelope", "", "a `FILE` with an authorization envelope to embed; check it first with 'molt aae lint'")
+	cmd.Flags().Bool("supervised", false, "the agent is supervised, so the envelope may last a week")
 	required(cmd, "action", "vertical", "valid-for")
 	return cmd
 }

@@ -130,7 +130,7 @@ func TestCredentialVerifyChain(t *testing.T) {
 	assert.Contains(t, moltOK(t, verify("transact", root, child)...), "the chain leads from the principal to the agent")
 	assert.Equal(t, "not_authorized", refusalOf(t, verify("publish", root, child)...))
 	assert.Equal(t, "not_authorized", refusalOf(t, verify("transact", child)...))
-	limited := agent.authorize(t, "did:a:b", "--envelope", tempFile(t, "e.json", "{}"))
+	limited := agent.authorize(t, "did:a:b", "--envelope", envelopeBetween(t, agent.did, "did:a:b"))
 	assert.Equal(t, "not_authorized", refusalOf(t, verify("transact", root, limited)...))
 	assert.Contains(t, moltOK(t, verify("transact", root, limited, "--ignore-envelopes")...), "its authorization envelope")
 	assert.Equal(t, "malformed", refusalOf(t, verify("transact", root, agent.document)...))
