@@ -70,7 +70,8 @@ type ClientConfig struct {
 // A refusal is an [*Error], and an outage matches [ErrUnavailable].
 type Client struct {
 	*connection
-	authorize func(http.Header) // a closure, so that fmt cannot reach the key
+	authorize   func(http.Header) // a closure, so that fmt cannot reach the key
+	scoreMethod *string           // nil takes any
 }
 
 // A connection is what the clients from one [NewClient] share.
@@ -123,7 +124,7 @@ func newClient(config ClientConfig) (*Client, error) {
 	if config.CacheTTL > 0 {
 		c.documents = did.NewCache(c.documents, did.WithCacheTTL(config.CacheTTL), did.WithClock(config.Clock))
 	}
-	return &Client{c, authorize}, nil
+	return &Client{connection: c, authorize: authorize}, nil
 }
 
 func sending(name, key string) func(http.Header) {
@@ -146,7 +147,9 @@ func (c *Client) WithAPIKey(key string) *Client {
 	if c.unmade() {
 		return c
 	}
-	return &Client{c.connection, sending(wire.APIKeyHeader, cmp.Or(key, "-"))} // an empty key must not pass for none
+	agent := *c
+	agent.authorize = sending(wire.APIKeyHeader, cmp.Or(key, "-")) // an empty key must not pass for none
+	return &agent
 }
 
 // Call makes a request to a route that has no method of its own, such as

@@ -46,7 +46,22 @@ func (c *Client) ScoreResponse(ctx context.Context, id string) (score.Response, 
 	if err != nil {
 		return refused, err
 	}
+	if method := response.Result.Method; c.scoreMethod != nil && method != *c.scoreMethod {
+		return refused, badAnswer("the score is by the method %.100q, and %q is demanded", method, *c.scoreMethod)
+	}
 	return response, nil
+}
+
+// WithScoreMethod returns a client that takes only scores computed by method, such as
+// [score.MethodBounded]. Any other score is an error and no outage, so a gate that is
+// given this client refuses it even if it fails open.
+func (c *Client) WithScoreMethod(method string) *Client {
+	if c.unmade() {
+		return c
+	}
+	demanding := *c
+	demanding.scoreMethod = &method
+	return &demanding
 }
 
 func (c *Client) verifyScore(ctx context.Context, id string, body []byte) (score.Response, error) {

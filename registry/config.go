@@ -56,8 +56,13 @@ type Config struct {
 	// KYCProviders are the DIDs that kyc-providers.json lists.
 	KYCProviders []string
 	// ScoreOptions choose the scoring model, for example score.WithAnchors. With
-	// none it is the specification's, which a ring of new keys can game.
+	// none it is the specification's, which a ring of new keys can game. A
+	// database keeps the model that it is first opened with, and [New] fails with
+	// [ErrScoringDiffers] for another.
 	ScoreOptions []score.Option
+	// ChangeScoring gives the database the model of ScoreOptions instead. Replicas
+	// that are running follow at their next round of background work.
+	ChangeScoring bool
 	// Stakes holds deposits. With nil the registry takes none.
 	Stakes StakeKeeper
 	// Settlements judges open flags. With nil, outcomes have to be posted.
@@ -130,6 +135,7 @@ func (c *Config) settings() core.Config {
 		Resolver:       c.Resolver,
 		KYCProviders:   slices.Clone(c.KYCProviders),
 		ScoreOptions:   slices.Clone(c.ScoreOptions),
+		ChangeScoring:  c.ChangeScoring,
 		Settlements:    c.Settlements,
 		Payments:       c.Payments,
 		Interval:       cmp.Or(c.Interval, 30*time.Second),

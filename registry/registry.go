@@ -8,6 +8,7 @@ import (
 	"net/http"
 
 	"github.com/molt-go/molt/registry/internal/api"
+	"github.com/molt-go/molt/registry/internal/scores"
 	"github.com/molt-go/molt/registry/internal/server"
 )
 
@@ -20,6 +21,10 @@ type Registry struct {
 	server *server.Server
 	client *Client
 }
+
+// ErrScoringDiffers is the error of [New] for a database that is scored by another
+// model than that of [Config.ScoreOptions].
+var ErrScoringDiffers = scores.ErrOtherModel
 
 // New migrates the database and scores the graph once, so that the first answer
 // is already right. It starts nothing: call [Registry.Run].

@@ -88,7 +88,7 @@ func TestTheGraphIsRefreshedOnlyInTheBackground(t *testing.T) {
 	stats := w.get(w.anyone, "/swarm/stats")
 	assert.Equal(t, []any{8.0, 15.0, 5.0, 81.8}, []any{stats["total_agents"], stats["total_endorsements"], stats["scored_agents"], stats["average_score"]})
 
-	anchored := w.replica(func(c *registry.Config) { c.ScoreOptions = []score.Option{score.WithAnchors(bystander.DID())} })
+	anchored := w.replica(scoredBy(score.WithAnchors(bystander.DID())), changingScoring)
 	assert.Equal(t, withheld, anchored.score(id))
 }
 

@@ -28,7 +28,7 @@ func init() {
 type registryFlags struct {
 	dir, operator              string
 	anchors, proxies, networks []string
-	resolveWeb                 bool
+	resolveWeb, bounded        bool
 	retentionDays              int
 	evm                        ledger.EVMConfig
 	config                     registry.Config
@@ -55,6 +55,8 @@ a chain. Replicas share one PostgreSQL and copies of the three keys.`,
 	flags.BoolVar(&f.config.RequireProof, "require-proof", false, "register only keys whose possession is proven")
 	flags.BoolVar(&f.config.Enforce, "enforce", false, "answer a denied envelope with 403, and block unsafe sequences")
 	flags.StringSliceVar(&f.anchors, "anchor", nil, "count only endorsements rooted in this `DID`; it takes three")
+	flags.BoolVar(&f.bounded, "bounded", false, "limit scores by the trust that flows from the anchors")
+	flags.BoolVar(&f.config.ChangeScoring, "change-scoring", false, "replace the --anchor and --bounded that the database was last served with")
 	flags.StringSliceVar(&f.config.KYCProviders, "kyc-provider", nil, "list this `DID` as an accredited KYC provider")
 	flags.BoolVar(&f.resolveWeb, "resolve-web", false, "resolve did:web principals and issuers")
 	flags.StringVar(&f.evm.URL, "evm-url", "", "anchor through the EVM node at this `URL` (or set MOLT_EVM_URL)")
@@ -88,6 +90,9 @@ a chain. Replicas share one PostgreSQL and copies of the three keys.`,
 			return err
 		}
 		r, err := registry.New(cmd.Context(), f.config)
+		if errors.Is(err, registry.ErrScoringDiffers) {
+			return fmt.Errorf("%w; pass the same --anchor and --bounded, or --change-scoring", err)
+		}
 		if err != nil {
 			return err
 		}
@@ -116,6 +121,8 @@ func (f *registryFlags) read() (err error) {
 	switch days := f.retentionDays; {
 	case f.dir == "":
 		return usagef("--dir names no folder")
+	case f.bounded && len(f.anchors) == 0:
+		return usagef("--bounded needs --anchor")
 	case c.Interval <= 0:
 		return usagef("--interval must be above zero")
 	case days != -1 && (days < 365 || days > 1825):
@@ -133,6 +140,9 @@ func (f *registryFlags) read() (err error) {
 	}
 	if len(f.anchors) > 0 {
 		c.ScoreOptions = []score.Option{score.WithAnchors(f.anchors...)}
+	}
+	if f.bounded {
+		c.ScoreOptions = append(c.ScoreOptions, score.WithBoundedGain())
 	}
 	if c.TrustedProxies, err = parseNetworks("trust-proxy", f.proxies); err != nil {
 		return err

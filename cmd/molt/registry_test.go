@@ -59,12 +59,13 @@ func TestRegistryServeKeepsItsFolder(t *testing.T) {
 
 	const chosen = "a-key-of-the-operators-choosing"
 	require.NoError(t, os.WriteFile(filepath.Join(dir, "admin.key"), []byte("\ufeff"+chosen+"\r\n\r\n"), 0o600))
-	withRegistry(t, dir, []string{"--anchor", agent.DID(), "--kyc-provider", "did:example:bank", "--require-proof", "--resolve-web", "--retention-days", "-1"}, func(url string) {
+	withRegistry(t, dir, []string{"--anchor", agent.DID(), "--bounded", "--change-scoring", "--kyc-provider", "did:example:bank", "--require-proof", "--resolve-web", "--retention-days", "-1"}, func(url string) {
 		c := connect(url, chosen)
 		require.NoError(t, c.SetBootstrapWeight(ctx, agent.DID(), 50))
 		response, err := c.ScoreResponse(ctx, agent.DID())
 		require.NoError(t, err)
 		assert.True(t, response.Result.Rooted)
+		assert.Equal(t, "moltrust-v0.7+bounded", response.Result.Method)
 	})
 
 	fails := func(want string, flags ...string) {
@@ -72,6 +73,7 @@ func TestRegistryServeKeepsItsFolder(t *testing.T) {
 		assert.Equal(t, 1, got.status)
 		assert.Contains(t, got.stderr, want)
 	}
+	fails("or --change-scoring", "--anchor", agent.DID())
 	fails("belongs to the operator key", "--did", "did:example:another")
 	require.NoError(t, os.WriteFile(filepath.Join(dir, "admin.key"), []byte("short\n"), 0o600))
 	fails("admin.key must hold")
@@ -91,6 +93,7 @@ func TestRegistryServeWrongUsage(t *testing.T) {
 		"--interval 0":                   "--interval",
 		"--retention-days 30":            "365 to 1825",
 		"--anchor me":                    "--anchor",
+		"--bounded":                      "--anchor",
 		"--did me":                       "--did",
 		"--trust-proxy x":                "CIDR",
 		"--allow-network x":              "CIDR",

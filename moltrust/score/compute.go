@@ -144,6 +144,9 @@ func (s *Scores) Method() string { return s.orEmpty().config.method }
 // Anchors returns the anchors, sorted.
 func (s *Scores) Anchors() []string { return slices.Clone(s.orEmpty().config.anchors) }
 
+// Params returns the constants with which the scores were computed.
+func (s *Scores) Params() Params { return s.orEmpty().config.Params }
+
 // Rounds returns the number of rounds that were run.
 func (s *Scores) Rounds() int { return s.orEmpty().rounds }
 

@@ -42,9 +42,17 @@ func Example() {
 	}
 	r, _ = anchored.Lookup("did:example:a")
 	fmt.Println(r.Method, "withheld:", r.Withheld)
+
+	bounded, err := graph.Compute(ctx, now, score.WithAnchors(anchors...), score.WithBoundedGain())
+	if err != nil {
+		log.Fatal(err)
+	}
+	r, _ = bounded.Lookup("did:example:a")
+	fmt.Println(r.Method, "flow:", r.Flow)
 	// Output:
 	// moltrust-v0.7 86 A
 	// moltrust-v0.7+anchors withheld: true
+	// moltrust-v0.7+bounded flow: 0
 }
 
 func ExampleRead() {

@@ -30,12 +30,13 @@ type Config struct {
 	RequireProof                  bool
 	Enforce                       bool
 
-	Resolver     did.Resolver
-	KYCProviders []string
-	ScoreOptions []score.Option
-	Stakes       StakeKeeper
-	Settlements  flagscore.Source
-	Payments     func(ctx context.Context, address string) (transactions int, totalUSDC float64, err error)
+	Resolver      did.Resolver
+	KYCProviders  []string
+	ScoreOptions  []score.Option
+	ChangeScoring bool
+	Stakes        StakeKeeper
+	Settlements   flagscore.Source
+	Payments      func(ctx context.Context, address string) (transactions int, totalUSDC float64, err error)
 
 	Interval       time.Duration
 	Retention      time.Duration

@@ -52,10 +52,11 @@ type scoreSummary struct {
 	published     float64
 	scored, sybil bool
 	endorsers     int
+	method        string
 }
 
 func summarize(r score.Result, known bool) scoreSummary {
-	return scoreSummary{r.Published(), known && !r.Withheld, r.SybilFlag, r.Endorsers}
+	return scoreSummary{r.Published(), known && !r.Withheld, r.SybilFlag, r.Endorsers, r.Method}
 }
 
 func newScoreCache(s *store.Store) *scoreCache {

@@ -25,9 +25,18 @@ func (h *Handlers) Refresh(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	model, err := h.storedModel(ctx)
+	if err != nil {
+		return err
+	}
+	options, err := model.options()
+	if err != nil {
+		return err
+	}
 	next := &wholeGraph{lastChange: lastChange, computedAt: h.Now().Time}
 	if old := h.graph.Load(); old != nil {
-		if old.lastChange == lastChange && next.computedAt.Sub(old.computedAt).Abs() < maxGraphAge {
+		unchanged := old.lastChange == lastChange && model.equal(modelOf(old.scores))
+		if unchanged && next.computedAt.Sub(old.computedAt).Abs() < maxGraphAge {
 			return nil
 		}
 		next.generation = old.generation + 1
@@ -36,7 +45,7 @@ func (h *Handlers) Refresh(ctx context.Context) error {
 	if err := h.Store.Evidence(ctx, "", next.computedAt, func(e score.Evidence) error { return g.Add(e) }); err != nil {
 		return err
 	}
-	if next.scores, err = g.Compute(ctx, next.computedAt, h.Config.ScoreOptions...); err != nil {
+	if next.scores, err = g.Compute(ctx, next.computedAt, options...); err != nil {
 		return err
 	}
 	for result := range next.scores.All() {

@@ -27,6 +27,9 @@ type Handlers struct {
 // New scores the graph once, so that the first answer is already right.
 func New(ctx context.Context, r *core.Registry) (*Handlers, error) {
 	h := &Handlers{Registry: r, cache: newScoreCache(r.Store)}
+	if err := h.agreeOnModel(ctx); err != nil {
+		return nil, err
+	}
 	return h, h.Refresh(ctx)
 }
 
