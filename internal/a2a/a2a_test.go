@@ -242,7 +242,7 @@ func TestBadRequests(t *testing.T) {
 		{"1.0", "[" + get + "]", a2a.CodeInvalidRequest, "batches"},
 		{"", strings.Replace(get, "2.0", "1.0", 1), a2a.CodeInvalidRequest, "2.0"},
 		{"", strings.Replace(get, "7", "{}", 1), a2a.CodeInvalidRequest, `"id"`},
-		{"", `{"jsonrpc":"2.0","id":7}`, a2a.CodeInvalidRequest, "method"},
+		{"", `{"jsonrpc":"2.0","id":7,"params":{"message":` + message03 + `}}`, a2a.CodeInvalidRequest, "method"},
 		{"", rpc("tasks/get", `{"id":"a","id":"b"}`), a2a.CodeInvalidRequest, "duplicate"},
 		{"", rpc("tasks/foo", `{}`), a2a.CodeMethodNotFound, "tasks/foo"},
 		{"", rpc("GetTask", `{}`), a2a.CodeMethodNotFound, "A2A-Version: 1.0"},

@@ -66,11 +66,7 @@ func SplitArtifacts(parts Parts) (loose Parts, artifacts []Artifact) {
 }
 
 func labelOf(part json.RawMessage) (label Label, ok bool) {
-	for name, value := range strictjson.Members(part) {
-		if string(name) == ArtifactMember {
-			err := strictjson.Unmarshal(value, &label)
-			return label, err == nil
-		}
-	}
-	return Label{}, false
+	value := strictjson.Member(part, ArtifactMember)
+	ok = value != nil && strictjson.Unmarshal(value, &label) == nil
+	return label, ok
 }

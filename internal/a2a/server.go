@@ -70,12 +70,8 @@ func Sniff(body []byte, version string) *Request {
 // isForeign reports whether the body is JSON-RPC that holds no task of
 // MoltProtocol, whose carriers ignore the name of the method.
 func (e envelope) isForeign() bool {
-	for name := range strictjson.Members(e.params) {
-		if string(name) == "message" {
-			return false
-		}
-	}
-	return e.jsonrpc != nil || e.method != nil && e.params != nil
+	isRPC := e.jsonrpc != nil || e.method != nil && e.params != nil
+	return isRPC && strictjson.Member(strictjson.Member(e.params, "metadata"), "molt.intent") == nil
 }
 
 func isID(value []byte) bool {

@@ -23,6 +23,16 @@ func Members(object []byte) iter.Seq2[[]byte, []byte] {
 	}
 }
 
+// Member returns the raw value of an object's member, or nil, on the same terms as [Members].
+func Member(object []byte, name string) []byte {
+	for have, value := range Members(object) {
+		if string(have) == name {
+			return value
+		}
+	}
+	return nil
+}
+
 // Elements yields the index and raw value of each element of an array, on the
 // same terms as [Members].
 func Elements(array []byte) iter.Seq2[int, []byte] {
