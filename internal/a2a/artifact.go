@@ -50,19 +50,34 @@ type labeledJSON struct {
 // before any label, and the artifacts. A label whose id was seen before continues that artifact.
 func SplitArtifacts(parts Parts) (loose Parts, artifacts []Artifact) {
 	position := map[string]int{}
-	into := &loose
-	for _, part := range parts {
-		if label, ok := labelOf(part); ok {
-			label.ID = cmp.Or(label.ID, "artifact-"+strconv.Itoa(len(artifacts)+1))
-			if _, seen := position[label.ID]; !seen {
-				position[label.ID] = len(artifacts)
-				artifacts = append(artifacts, Artifact{Label: label})
-			}
-			into = &artifacts[position[label.ID]].Parts
+	for _, run := range Runs(Label{}, parts) {
+		switch at, seen := position[run.ID]; {
+		case run.ID == "":
+			loose = run.Parts
+		case seen:
+			artifacts[at].Parts = append(artifacts[at].Parts, run.Parts...)
+		default:
+			position[run.ID] = len(artifacts)
+			artifacts = append(artifacts, run)
 		}
-		*into = append(*into, part)
 	}
 	return loose, artifacts
+}
+
+// Runs cuts the parts at each label, and gives a label that has no id one of its
+// own. The parts before any label have the given one.
+func Runs(first Label, parts Parts) (runs []Artifact) {
+	for _, part := range parts {
+		if label, ok := labelOf(part); ok {
+			label.ID = cmp.Or(label.ID, "artifact-"+strconv.Itoa(len(runs)+1))
+			runs = append(runs, Artifact{Label: label})
+		} else if runs == nil {
+			runs = append(runs, Artifact{Label: first})
+		}
+		run := &runs[len(runs)-1]
+		run.Parts = append(run.Parts, part)
+	}
+	return runs
 }
 
 func labelOf(part json.RawMessage) (label Label, ok bool) {
