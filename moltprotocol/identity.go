@@ -5,9 +5,11 @@ import (
 	"context"
 	"crypto"
 	"crypto/ed25519"
+	"crypto/sha256"
 	"encoding/base64"
 	"fmt"
 	"net/http"
+	"strconv"
 	"strings"
 	"time"
 
@@ -38,6 +40,7 @@ type Identity struct {
 	Time          time.Time // when signing, zero means now
 
 	signature [ed25519.SignatureSize]byte
+	bodySum   [2 * sha256.Size]byte // in hex, as it was signed
 	goodUntil time.Time
 }
 
@@ -135,7 +138,17 @@ func VerifyDelivery(h http.Header, body []byte, to Receiver, now time.Time) (Ide
 	if !signedBy(to.CarrierKey, text, id.signature[:], signature, fields[5]) {
 		return Identity{}, fmt.Errorf("%w: the carrier did not sign this body, caller and receiver", ErrBadSignature)
 	}
+	copy(id.bodySum[:], text[len(text)-len(id.bodySum):])
 	return id, nil
+}
+
+// HasDeliveryID reports whether deliveryID is the one that follows from what
+// [VerifyDelivery] verified: the timestamp, a dot, and the body's SHA-256 in hex.
+// A first attempt, which carries the caller's bytes, is named in this way.
+func (id Identity) HasDeliveryID(deliveryID string) bool {
+	var buffer [20]byte
+	at, sum, _ := strings.Cut(deliveryID, ".")
+	return !id.goodUntil.IsZero() && sum == string(id.bodySum[:]) && at == string(strconv.AppendInt(buffer[:0], id.Time.Unix(), 10))
 }
 
 func signedCaller(header field, level Attestation, body []byte) (string, error) {

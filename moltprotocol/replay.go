@@ -38,11 +38,17 @@ const (
 	defaultGuardCapacity = 1 << 20
 	// Each call clears a few dead entries, so none waits for a long sweep.
 	sweepPerCall = 4
+	// Dead entries stay while there are this few, in case the clock is set back.
+	keptEntries = 4096
 )
 
 // A MemoryGuard is a [ReplayGuard] for one process. It grows as needed up to its
 // capacity, and forgets everything at a restart. The zero MemoryGuard is ready
 // for use.
+//
+// If the clock is set back, it refuses what it can no longer tell from a replay,
+// but for no longer than [Window]. After a larger step it refuses one request
+// and then trusts the new time, so only its latest entries are still known.
 type MemoryGuard struct {
 	// MaxEntries bounds the live entries. Zero means 2^20. Set it before the first use.
 	MaxEntries int
@@ -67,11 +73,15 @@ func (g *MemoryGuard) Remember(_ context.Context, key string, now, until time.Ti
 		return ErrReplayed
 	}
 	if entry.until <= g.forgotten {
+		if now.Add(Window).Unix() <= g.forgotten {
+			g.forgotten = 0
+		}
 		// A request that stalled, or a clock that stepped back, must not find its own record gone.
 		return fmt.Errorf("%w, or too old for the guard to tell", ErrReplayed)
 	}
-	g.sweep(now.Unix())
-	if len(g.queue) >= cmp.Or(g.MaxEntries, defaultGuardCapacity) {
+	capacity := cmp.Or(g.MaxEntries, defaultGuardCapacity)
+	g.sweep(now.Unix(), min(keptEntries, capacity-1))
+	if len(g.queue) >= capacity {
 		return ErrGuardFull
 	}
 	if g.until == nil {
@@ -82,8 +92,8 @@ func (g *MemoryGuard) Remember(_ context.Context, key string, now, until time.Ti
 	return nil
 }
 
-func (g *MemoryGuard) sweep(now int64) {
-	for n := 0; n < sweepPerCall && len(g.queue) > 0 && g.queue[0].until < now; n++ {
+func (g *MemoryGuard) sweep(now int64, keep int) {
+	for n := 0; n < sweepPerCall && len(g.queue) > max(keep, 0) && g.queue[0].until < now; n++ {
 		dead := heap.Pop(&g.queue).(expiry)
 		g.forgotten = max(g.forgotten, dead.until)
 		if g.until[dead.key] == dead.until { // otherwise it was recorded again

@@ -44,10 +44,37 @@ func TestGuardAgreesWithAModel(t *testing.T) {
 }
 
 func TestAStalledReplayIsStillRefused(t *testing.T) {
-	guard := new(moltprotocol.MemoryGuard)
+	guard := &moltprotocol.MemoryGuard{MaxEntries: 1}
 	require.NoError(t, guard.Remember(t.Context(), "a", now, after(300)))
 	require.NoError(t, guard.Remember(t.Context(), "b", after(301), after(600))) // sweeps "a" away
 	require.ErrorIs(t, guard.Remember(t.Context(), "a", after(300), after(300)), moltprotocol.ErrReplayed)
+}
+
+func TestAClockThatIsSetRight(t *testing.T) {
+	const ahead = 2 * 3600
+	for deliveries, wantRefused := range map[int]int{1000: 0, 10_000: 1} {
+		guard := new(moltprotocol.MemoryGuard)
+		for i := range deliveries {
+			require.NoError(t, guard.Remember(t.Context(), "ahead"+strconv.Itoa(i), after(ahead+i), after(ahead+i+300)))
+		}
+		refused := 0
+		for i := range 3 * ahead {
+			if guard.Remember(t.Context(), strconv.Itoa(i), after(i), after(i+300)) != nil {
+				refused++
+				continue
+			}
+			require.ErrorIs(t, guard.Remember(t.Context(), strconv.Itoa(i), after(i), after(i+300)), moltprotocol.ErrReplayed)
+		}
+		assert.Equal(t, wantRefused, refused)
+	}
+}
+
+func TestALeapOfTheClockLetsNoReplayIn(t *testing.T) {
+	guard := new(moltprotocol.MemoryGuard)
+	require.NoError(t, guard.Remember(t.Context(), "a", now, after(300)))
+	require.NoError(t, guard.Remember(t.Context(), "b", after(7200), after(7500)))
+	require.NoError(t, guard.Remember(t.Context(), "c", after(10), after(300)))
+	require.ErrorIs(t, guard.Remember(t.Context(), "a", after(10), after(300)), moltprotocol.ErrReplayed)
 }
 
 func TestGuardIsAtomic(t *testing.T) {
