@@ -4,9 +4,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"net/http"
-	"runtime/debug"
 	"sync/atomic"
+	"time"
 
 	"github.com/molt-go/molt/internal/strictjson"
 	"github.com/molt-go/molt/moltnumber"
@@ -14,12 +15,14 @@ import (
 	"github.com/molt-go/molt/moltsim"
 )
 
-// A Handler answers one turn of a task, and may be called concurrently. After
-// an error or a panic the task stays with the carrier and comes again; to give
-// up on it, answer with [moltprotocol.StateFailed].
+// A Handler answers one turn of a task, and may be called concurrently. While it
+// works it can call [WritePiece] and [WriteProgress]. After an error or a panic
+// the task stays with the carrier and comes again, later each time; see also
+// [RetryAfter]. To give up on a task, answer with [moltprotocol.StateFailed].
 //
-// Its context outlives the carrier's ring, so a slow answer is not lost: it is
-// sent as a reply once the task shows in the inbox.
+// Its context outlives the carrier's ring, so a slow answer is not lost. It ends
+// when the task is canceled, with [ErrCanceled] as its cause, and also when the
+// agent stops or the carrier gives the turn to another replica.
 type Handler func(ctx context.Context, d Delivery, task moltprotocol.Task) (moltprotocol.Answer, error)
 
 // An Agent gives each of its tasks to one [Handler], whether it comes by webhook,
@@ -36,6 +39,8 @@ type Agent struct {
 	answered answered
 	peers    peers
 	hints    chan struct{}
+	features atomic.Pointer[[]string] // of its own card, once Run has read it
+	pacer    pacer
 	started  atomic.Bool
 	stopped  atomic.Bool
 
@@ -68,6 +73,7 @@ func NewAgent(sim *moltsim.Profile, handler Handler, opts ...Option) (*Agent, er
 // retried, and would let any stranger open the carrier's circuit breaker.
 func (a *Agent) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	if a.stopped.Load() {
+		w.Header().Set("Retry-After", "5") // for another replica, or the next process
 		moltprotocol.WriteError(w, &moltprotocol.Error{Code: moltprotocol.CodeUnavailable})
 		return
 	}
@@ -76,24 +82,59 @@ func (a *Agent) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	task, err := d.Task()
-	if err != nil && isPush(d.Body) {
+	switch {
+	case err == nil:
+		a.answerRing(w, r, d, task)
+	case isPush(d.Body):
 		a.hint()
 		w.WriteHeader(http.StatusNoContent)
-		return
-	}
-	answer := failed(err)
-	if err == nil {
-		t, err := a.handle(r.Context(), webhookKeys(d, task), d, task)
-		if err != nil {
-			moltprotocol.WriteError(w, &moltprotocol.Error{Code: moltprotocol.CodeInternal})
-			return
-		}
-		answer = t.answer
-	}
-	if WriteAnswer(w, answer) != nil || r.Context().Err() != nil {
-		a.hint() // the carrier has hung up and queued the task
+	default:
+		_ = WriteAnswer(w, failed(err))
 	}
 }
+
+// answerRing returns once the turn is over, even if the carrier hangs up before.
+func (a *Agent) answerRing(w http.ResponseWriter, r *http.Request, d Delivery, task moltprotocol.Task) {
+	ring := newRing(w, r, d)
+	ring.held = true
+	keys := webhookKeys(d, task)
+	work := a.start(r.Context(), keys, d, task)
+	if ring.lease == "" {
+		a.answerUnleased(ring, keys[0], d, task, work)
+		return
+	}
+	held := a.newLease(StoredTask{TaskID: d.TaskID, Attestation: d.Attestation, Task: task, deliveryID: d.ID, lease: ring.lease}, work)
+	if ring.relay(work, held.feed) != nil {
+		// Only the carrier knows whether it hung up because the task was canceled.
+		held.keep(r.Context(), 0)
+	}
+}
+
+// answerUnleased answers a ring that no lease backs. If the carrier hangs up, the
+// turn shows in the inbox, and the answer is found there by the turn's keys.
+func (a *Agent) answerUnleased(ring *ring, key turnKey, d Delivery, task moltprotocol.Task, work *run) {
+	alias, hasAlias := sessionKey(task)
+	hasAlias = hasAlias && len(task.History) > 0 && d.Source == SourceWebhook
+	if hasAlias {
+		a.answered.addAlias(key, alias, d.Time)
+	}
+	ctx := ring.r.Context()
+	defer context.AfterFunc(ctx, a.hint)()
+	if d.Source == SourceWebhook && a.offers(featureTaskRead) {
+		a.watchRung(ctx, d, task, work)
+	}
+	<-work.done
+	if ring.finish(work) != nil {
+		a.hint()
+		return
+	}
+	// A proxy may hide that the carrier has hung up, but not before the ring's time is over.
+	if hasAlias && a.cfg.clock().Sub(d.Time) < referenceRingTime {
+		a.answered.dropAlias(key, alias)
+	}
+}
+
+const referenceRingTime = 30 * time.Second
 
 func (a *Agent) verify(r *http.Request, body []byte) (Delivery, error) {
 	if a.cfg.acceptDirect != nil && !hasHeader(r.Header, moltprotocol.HeaderIdentity) && hasHeader(r.Header, moltprotocol.HeaderSignature) {
@@ -126,26 +167,38 @@ func failed(cause error) moltprotocol.Answer {
 	return moltprotocol.Answer{State: moltprotocol.StateFailed, Parts: []moltprotocol.Part{moltprotocol.TextPart(fmt.Sprint(cause))}}
 }
 
-// handle returns the turn's answer, from the handler or from memory.
-func (a *Agent) handle(ctx context.Context, keys []turnKey, d Delivery, task moltprotocol.Task) (*turn, error) {
+// start returns the run that answers a turn: a new one, one that is under way,
+// or one that has ended with the remembered answer.
+func (a *Agent) start(ctx context.Context, keys []turnKey, d Delivery, task moltprotocol.Task) *run {
 	if err := a.cfg.checkAttestation(d.Attestation); err != nil {
 		a.cfg.logger.WarnContext(ctx, "refused a task", "source", d.Source, "error", err)
-		return &turn{answer: failed(err)}, nil
+		return endedRun(failed(err))
 	}
-	t, err := a.answered.once(ctx, keys, func() (answer moltprotocol.Answer, err error) {
-		defer func() {
-			if p := recover(); p != nil {
-				err = fmt.Errorf("the handler panicked: %v\n%s", p, debug.Stack())
-			}
-		}()
-		ctx, cancel := context.WithCancel(context.WithValue(context.WithoutCancel(ctx), deliveryKey{}, d))
-		defer cancel()
-		defer context.AfterFunc(a.work, cancel)()
-		answer, err = a.handler(ctx, d, task)
-		return a.answerProposal(d, task, answer), err
+	return a.answered.once(keys, func(ended func(*run)) *run {
+		ctx, cancel := context.WithCancelCause(context.WithValue(context.WithoutCancel(ctx), deliveryKey{}, d))
+		forget := context.AfterFunc(a.work, func() { cancel(errStopping) })
+		handle := func(ctx context.Context) (moltprotocol.Answer, error) {
+			answer, err := a.handler(ctx, d, task)
+			return a.answerProposal(d, task, answer), err
+		}
+		return startRun(ctx, handle, func(r *run) {
+			forget()
+			cancel(nil)
+			a.logUnanswered(ctx, d, r.err)
+			ended(r)
+		})
 	})
-	if err != nil {
-		a.cfg.logger.ErrorContext(ctx, "a task was not answered", "source", d.Source, "error", err)
+}
+
+var errStopping = errors.New("moltua: the agent is stopping")
+
+func (a *Agent) logUnanswered(ctx context.Context, d Delivery, err error) {
+	if err == nil {
+		return
 	}
-	return t, err
+	level := slog.LevelError
+	if errors.As(err, new(*postponed)) {
+		level = slog.LevelInfo
+	}
+	a.cfg.logger.Log(ctx, level, "a task was not answered", "source", d.Source, "task", d.TaskID, "error", err)
 }

@@ -6,11 +6,10 @@ import (
 	"encoding/hex"
 	"encoding/json"
 	"fmt"
-	"maps"
 	"slices"
 	"strconv"
 	"sync"
-	"sync/atomic"
+	"time"
 
 	"github.com/molt-go/molt/moltprotocol"
 )
@@ -18,6 +17,8 @@ import (
 const (
 	maxRememberedTurns = 50_000
 	maxRememberedBytes = 64 << 20
+	// A carrier may store a task this long before it signs the ring.
+	storedBeforeRing = 2 * time.Second
 )
 
 // A turnKey names one turn of one caller, by whichever way it arrives.
@@ -34,7 +35,7 @@ func deliveryKeyOf(d Delivery, deliveryID, content string) turnKey {
 // webhookKeys returns the key of a turn that came by HTTP, and then any other
 // under which it may turn up in the inbox.
 func webhookKeys(d Delivery, task moltprotocol.Task) []turnKey {
-	id, content := task.Metadata.Text("molt.delivery_id"), contentOf(task)
+	id, content := task.Metadata.Text(metaDeliveryID), contentOf(task)
 	if id == "" || d.Source == SourceDirect {
 		sum := sha256.Sum256(d.Body)
 		id = strconv.FormatInt(d.Time.Unix(), 10) + "." + hex.EncodeToString(sum[:])
@@ -57,12 +58,24 @@ func inboxKey(d Delivery, t StoredTask) turnKey {
 	return keyOf("task", t.TaskID, strconv.Itoa(t.turns))
 }
 
+// An id of this length is taken to be too long to guess.
+const unguessable = 26
+
 // senderKey stands in where an inbox names neither delivery nor caller. It needs
 // a sender's id too long to guess, or one caller could collect another's answer.
 // All turns of a call may have that id, so their position counts too.
 func senderKey(task moltprotocol.Task, content string) (turnKey, bool) {
-	const unguessable = 26
 	return keyOf("sender", task.ID, strconv.Itoa(len(task.History)), content), len(task.ID) >= unguessable && content != ""
+}
+
+// sessionKey stands in for a later turn of a call on the reference carrier, which
+// rings it under the first turn's id and queues it under its own, without history.
+func sessionKey(task moltprotocol.Task) (turnKey, bool) {
+	if task.Intent != moltprotocol.IntentCall || len(task.SessionID) < unguessable {
+		return turnKey{}, false
+	}
+	content := contentOf(task)
+	return keyOf("session", task.SessionID, content), content != ""
 }
 
 // contentOf returns a digest of what a turn asks, or "" if it has none.
@@ -80,15 +93,13 @@ func contentOf(task moltprotocol.Task) string {
 	return string(digest.Sum(nil))
 }
 
-// A turn is one run of the handler.
+// A turn is what is remembered under its keys.
 type turn struct {
 	keys   []turnKey
-	done   chan struct{}
+	run    *run      // nil once it has answered, which frees its pieces and its task
+	rungAt time.Time // if it has an alias
 	answer moltprotocol.Answer
-	err    error
 	size   int
-	// refused says that the carrier takes neither this answer nor a failure in its place.
-	refused atomic.Bool
 }
 
 // answered remembers recent answers, because a carrier delivers at least once.
@@ -99,66 +110,87 @@ type answered struct {
 	bytes int
 }
 
-func (m *answered) find(key turnKey) *turn {
+// once calls start, unless the turn of the first key has run or is running. A
+// turn that fails is forgotten, so that it can be tried again.
+func (m *answered) once(keys []turnKey, start func(ended func(*run)) *run) *run {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	return m.turns[key]
-}
-
-// once runs handle, unless the turn of the first key has run or is running. A
-// turn that fails is forgotten, so that it can be tried again.
-func (m *answered) once(ctx context.Context, keys []turnKey, handle func() (moltprotocol.Answer, error)) (*turn, error) {
-	m.mu.Lock()
-	t, known := m.turns[keys[0]]
-	if !known {
-		t = &turn{keys: keys, done: make(chan struct{})}
+	t := m.turns[keys[0]]
+	switch {
+	case t == nil:
+		t = &turn{keys: slices.Clone(keys)}
 		for _, key := range keys {
 			if m.turns[key] == nil {
 				m.turns[key] = t
 			}
 		}
+		t.run = start(func(r *run) { m.finish(t, r) })
+	case t.run == nil:
+		return endedRun(t.answer)
 	}
-	m.mu.Unlock()
-	if !known {
-		t.answer, t.err = handle()
-		m.finish(t)
-		return t, t.err
+	return t.run
+}
+
+// addAlias lets a turn that was rung be found once under a key that a later
+// turn with the same words would have too.
+func (m *answered) addAlias(key, alias turnKey, rungAt time.Time) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if t := m.turns[key]; t != nil {
+		t.keys, t.rungAt = append(t.keys, alias), rungAt
+		m.turns[alias] = t
 	}
-	select {
-	case <-t.done:
-		return t, t.err
-	case <-ctx.Done():
-		return nil, ctx.Err()
+}
+
+func (m *answered) dropAlias(key, alias turnKey) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.turns[alias] == m.turns[key] {
+		delete(m.turns, alias)
 	}
+}
+
+// takeAlias gives the turn that has alias to an inbox task's key, unless that
+// task was queued before the turn was rung.
+func (m *answered) takeAlias(key, alias turnKey, queuedAt time.Time) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	t := m.turns[alias]
+	if t == nil || m.turns[key] != nil || queuedAt.Add(storedBeforeRing).Before(t.rungAt) {
+		return
+	}
+	delete(m.turns, alias)
+	t.keys = append(t.keys, key)
+	m.turns[key] = t
 }
 
 // wait returns once the turns that are running now have ended, or ctx has.
 func (m *answered) wait(ctx context.Context) {
+	var running []*run
 	m.mu.Lock()
-	turns := slices.Collect(maps.Values(m.turns))
+	for _, t := range m.turns {
+		if t.run != nil {
+			running = append(running, t.run)
+		}
+	}
 	m.mu.Unlock()
-	for _, t := range turns {
+	for _, r := range running {
 		select {
-		case <-t.done:
+		case <-r.done:
 		case <-ctx.Done():
 			return
 		}
 	}
 }
 
-func (m *answered) finish(t *turn) {
-	if t.err == nil {
-		var encoded []byte
-		encoded, t.err = t.answer.MarshalJSON()
-		t.size = len(encoded)
-	}
+func (m *answered) finish(t *turn, r *run) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	defer close(t.done)
-	if t.err != nil {
+	if r.err != nil {
 		m.forget(t)
 		return
 	}
+	t.run, t.answer, t.size = nil, r.answer, len(r.encoded)
 	m.order, m.bytes = append(m.order, t), m.bytes+t.size
 	for len(m.order) > 1 && (len(m.order) > maxRememberedTurns || m.bytes > maxRememberedBytes) {
 		oldest := m.order[0]

@@ -205,12 +205,12 @@ func TestARefusedConnectionIsCertain(t *testing.T) {
 
 func TestBadAnswers(t *testing.T) {
 	for answer, want := range map[string]error{
-		"200 <html>":                          moltua.ErrBadResponse,
-		"200 {}":                              moltua.ErrBadResponse,
-		answered + strings.Repeat(" ", 8<<20): moltua.ErrBadResponse,
-		"404 <html>":                          errors.ErrUnsupported,
-		`404 {"error":"Use another host"}`:    moltprotocol.CodeNotFound,
-		rpcError(404, 404, ""):                moltprotocol.CodeNotFound,
+		"200 <html>":                           moltua.ErrBadResponse,
+		"200 {}":                               moltua.ErrBadResponse,
+		answered + strings.Repeat(" ", 80<<20): moltua.ErrBadResponse,
+		"404 <html>":                           errors.ErrUnsupported,
+		`404 {"error":"Use another host"}`:     moltprotocol.CodeNotFound,
+		rpcError(404, 404, ""):                 moltprotocol.CodeNotFound,
 	} {
 		f := scripted(answer)
 		_, err := f.client().Text(t.Context(), f.Caller.Number, "hi")

@@ -65,7 +65,7 @@ func (d *Direct) Send(ctx context.Context, task moltprotocol.Task) (moltprotocol
 		return moltprotocol.Answer{}, err
 	}
 	r := request{method: http.MethodPost, url: d.endpoint, body: body, target: d.peer, foreign: true, repeatable: never}
-	if body, err = d.client.fetch(ctx, r, maxResponseBytes); err != nil {
+	if body, err = d.client.fetch(ctx, r, maxMessageBytes); err != nil {
 		if errors.Is(err, moltprotocol.CodeAuthRequired) || errors.Is(err, moltprotocol.CodePolicyDenied) {
 			err = fmt.Errorf("%w: %w", ErrDirectRefused, err)
 		}

@@ -16,9 +16,6 @@ import (
 	"github.com/molt-go/molt/moltprotocol"
 )
 
-// The reference does not page, so one answer may hold a whole inbox.
-const maxInboxBytes = 64 << 20
-
 // A StoredTask is a task as its carrier keeps it.
 type StoredTask struct {
 	TaskID    string             `json:"id"` // the carrier's id
@@ -35,24 +32,44 @@ type StoredTask struct {
 	Answer *moltprotocol.Answer `json:"answer,omitempty"`
 
 	deliveryID string // names the waiting turn, on a carrier that gives one
+	lease      string // under which the turn was claimed
 	turns      int
 }
 
+// delivery describes the waiting turn to a handler, and returns the task to give it.
+func (t StoredTask) delivery() (Delivery, moltprotocol.Task) {
+	d := Delivery{
+		Attestation: t.Attestation, Caller: t.Caller, ClaimedCaller: t.ClaimedCaller,
+		Source: SourceInbox, Time: t.CreatedAt, ID: t.deliveryID, TaskID: t.TaskID,
+	}
+	d.Body, _ = t.Task.MarshalJSON() // it came from JSON
+	return d, d.named(t.Task)
+}
+
 type storedTaskJSON struct {
-	ID           string                   `json:"id"`
-	SenderID     string                   `json:"taskId"`
-	SessionID    string                   `json:"sessionId"`
-	Intent       string                   `json:"intent"`
-	Status       moltprotocol.State       `json:"status"`
-	CreatedAt    time.Time                `json:"createdAt"`
-	CallerNumber string                   `json:"callerNumber"`
-	Attestation  moltprotocol.Attestation `json:"attestation"`
-	DeliveryID   string                   `json:"deliveryId"`
-	Messages     []struct {
-		Role     string                `json:"role"`
-		Parts    []moltprotocol.Part   `json:"parts"`
-		Metadata moltprotocol.Metadata `json:"metadata"`
-	} `json:"messages"`
+	ID           string                     `json:"id"`
+	SenderID     string                     `json:"taskId"`
+	SessionID    string                     `json:"sessionId"`
+	Intent       string                     `json:"intent"`
+	Status       moltprotocol.State         `json:"status"`
+	CreatedAt    time.Time                  `json:"createdAt"`
+	CallerNumber string                     `json:"callerNumber"`
+	Attestation  moltprotocol.Attestation   `json:"attestation"`
+	DeliveryID   string                     `json:"deliveryId"`
+	Lease        string                     `json:"lease"`
+	Extra        map[string]json.RawMessage `json:"extra"`
+	Messages     []storedMessageJSON        `json:"messages"`
+}
+
+type storedMessageJSON struct {
+	Role     string                     `json:"role"`
+	Parts    []moltprotocol.Part        `json:"parts"`
+	Metadata moltprotocol.Metadata      `json:"metadata"`
+	Extra    map[string]json.RawMessage `json:"extra"`
+}
+
+func (m storedMessageJSON) message() moltprotocol.Message {
+	return moltprotocol.Message{Role: m.Role, Parts: m.Parts, Extra: m.Extra}
 }
 
 func parseStoredTask(data []byte) (StoredTask, error) {
@@ -65,8 +82,8 @@ func parseStoredTask(data []byte) (StoredTask, error) {
 	}
 	t := StoredTask{
 		TaskID: w.ID, State: w.Status, CreatedAt: w.CreatedAt, Attestation: w.Attestation,
-		Task:       moltprotocol.Task{ID: w.SenderID, SessionID: w.SessionID, Intent: w.Intent},
-		deliveryID: w.DeliveryID, turns: len(w.Messages),
+		Task:       moltprotocol.Task{ID: w.SenderID, SessionID: w.SessionID, Intent: w.Intent, Extra: w.Extra},
+		deliveryID: w.DeliveryID, lease: w.Lease, turns: len(w.Messages),
 	}
 	if w.Attestation == moltprotocol.AttestationA {
 		var err error
@@ -85,10 +102,10 @@ func parseStoredTask(data []byte) (StoredTask, error) {
 		turn--
 	}
 	for _, m := range w.Messages[:turn] {
-		t.Task.History = append(t.Task.History, moltprotocol.Message{Role: m.Role, Parts: m.Parts})
+		t.Task.History = append(t.Task.History, m.message())
 	}
 	m := w.Messages[turn]
-	t.Task.Message, t.Task.Metadata = moltprotocol.Message{Role: m.Role, Parts: m.Parts}, m.Metadata
+	t.Task.Message, t.Task.Metadata = m.message(), m.Metadata
 	delete(t.Task.Metadata, moltprotocol.MetaIntent)
 	return t, nil
 }
@@ -101,16 +118,31 @@ func parseStoredTask(data []byte) (StoredTask, error) {
 // one caller cannot block an inbox. A failed request ends the sequence.
 func (c *Client) Inbox(ctx context.Context) iter.Seq2[StoredTask, error] {
 	return func(yield func(StoredTask, error) bool) {
+		for entry, err := range c.inboxEntries(ctx) {
+			var task StoredTask
+			if err == nil {
+				task, err = parseStoredTask(entry)
+			}
+			if !yield(task, err) {
+				return
+			}
+		}
+	}
+}
+
+// inboxEntries yields each task unparsed, so an error here means that the list is not whole.
+func (c *Client) inboxEntries(ctx context.Context) iter.Seq2[[]byte, error] {
+	return func(yield func([]byte, error) bool) {
 		seen := map[string]bool{}
 		for cursor := ""; !seen[cursor]; {
 			seen[cursor] = true
 			tasks, next, err := c.inboxPage(ctx, cursor)
 			if err != nil {
-				yield(StoredTask{}, err)
+				yield(nil, err)
 				return
 			}
 			for _, entry := range strictjson.Elements(tasks) {
-				if !yield(parseStoredTask(entry)) {
+				if !yield(entry, nil) {
 					return
 				}
 			}
@@ -118,7 +150,7 @@ func (c *Client) Inbox(ctx context.Context) iter.Seq2[StoredTask, error] {
 				return
 			}
 		}
-		yield(StoredTask{}, badResponse(errors.New("the inbox's pages go in a circle")))
+		yield(nil, badResponse(errors.New("the inbox's pages go in a circle")))
 	}
 }
 
@@ -131,10 +163,15 @@ func (c *Client) inboxPage(ctx context.Context, cursor string) (tasks []byte, ne
 		}
 		r.url += separator + "cursor=" + url.QueryEscape(cursor)
 	}
-	body, err := c.fetch(ctx, r, maxInboxBytes)
+	body, err := c.fetch(ctx, r, maxResponseBytes)
 	if err != nil {
 		return nil, "", err
 	}
+	return splitPage(body)
+}
+
+// splitPage returns the list of tasks in an inbox page or a claim, and the next page's cursor.
+func splitPage(body []byte) (tasks []byte, next string, err error) {
 	// Each task is checked by itself, so the page is only split here.
 	for name, value := range strictjson.Members(body) {
 		switch string(name) {
@@ -157,73 +194,11 @@ func (c *Client) Task(ctx context.Context, to moltnumber.Number, taskID string) 
 	if err != nil {
 		return StoredTask{}, err
 	}
-	body, err := c.fetch(ctx, c.dial(http.MethodGet, to, "/tasks/"+id), maxResponseBytes)
+	body, err := c.fetch(ctx, c.reach(http.MethodGet, to, "/tasks/"+id), maxResponseBytes)
 	if err != nil {
 		return StoredTask{}, err
 	}
 	return parseStoredTask(body)
-}
-
-// Reply answers a task from the inbox and returns its new state. An answer with
-// no state completes the task, unless it is a call. If the turn was answered
-// already, the error matches [moltprotocol.CodeConflict]. A task with only its
-// TaskID set stands for whichever turn is open.
-func (c *Client) Reply(ctx context.Context, task StoredTask, answer moltprotocol.Answer) (moltprotocol.State, error) {
-	id, err := pathSegment(task.TaskID)
-	if err != nil {
-		return "", err
-	}
-	switch {
-	case answer.State != "":
-	case task.Task.Intent == moltprotocol.IntentCall:
-		answer.State = moltprotocol.StateWorking
-	default:
-		answer.State = moltprotocol.StateCompleted
-	}
-	if len(answer.Parts) == 0 {
-		// A reply needs a part, and the reference refuses an empty text.
-		answer.Parts = []moltprotocol.Part{{Type: moltprotocol.PartData, Data: json.RawMessage("{}")}}
-	}
-	encoded, err := answer.MarshalJSON()
-	if err != nil {
-		return "", err
-	}
-	final, err := c.needsFinal(ctx, task, answer.State)
-	if err != nil {
-		return "", err
-	}
-	body := map[string]any{}
-	for name, value := range strictjson.Members(encoded) {
-		body[string(name)] = json.RawMessage(value)
-	}
-	r := c.own(http.MethodPost, strings.Replace(c.sim.ReplyURL, ":id", id, 1), "/tasks/"+id+"/reply")
-	if task.deliveryID != "" {
-		body["deliveryId"] = task.deliveryID
-	} else {
-		r.repeatable = never // a repeat could answer the next turn
-	}
-	if final {
-		body["final"] = true
-	}
-	if r.body, err = strictjson.Marshal(body); err != nil {
-		return "", err
-	}
-	return c.changeState(ctx, r)
-}
-
-// needsFinal reports whether a reply should say "final", which means completed.
-// The reference reads no state in a reply, so there it has to close a failed task too.
-func (c *Client) needsFinal(ctx context.Context, task StoredTask, state moltprotocol.State) (bool, error) {
-	if state != moltprotocol.StateFailed {
-		return state == moltprotocol.StateCompleted, nil
-	}
-	if task.Attestation == 0 && task.turns == 0 { // known only by its id
-		var err error
-		if task, err = c.Task(ctx, c.sim.Number, task.TaskID); err != nil && !errors.Is(err, ErrNotSupported) {
-			return false, err
-		}
-	}
-	return task.Attestation == 0, nil // as on the reference
 }
 
 // Cancel ends a task that this agent sent to a number, or, with its own number,
@@ -233,7 +208,7 @@ func (c *Client) Cancel(ctx context.Context, to moltnumber.Number, taskID string
 	if err != nil {
 		return "", err
 	}
-	r := c.dial(http.MethodPost, to, "/tasks/"+id+"/cancel")
+	r := c.reach(http.MethodPost, to, "/tasks/"+id+"/cancel")
 	if to == c.sim.Number && c.sim.CancelURL != "" {
 		r.url = strings.Replace(c.sim.CancelURL, ":id", id, 1)
 	}

@@ -140,12 +140,12 @@ func TestSubscribe(t *testing.T) {
 
 func TestBrokenStreams(t *testing.T) {
 	for f, want := range map[*fake]error{
-		streaming(stream):                                   moltua.ErrStreamBroken,
-		streaming("data: [\n\n"):                            moltua.ErrBadResponse,
-		streaming(strings.Repeat("x", 3<<20)):               moltua.ErrBadResponse,
-		streaming(strings.Repeat("data: xxxxxx\n", 400000)): moltua.ErrBadResponse,
-		scripted("404 <html>"):                              moltua.ErrNotSupported,
-		scripted(answered):                                  moltua.ErrNotSupported,
+		streaming(stream):                      moltua.ErrStreamBroken,
+		streaming("data: [\n\n"):               moltua.ErrBadResponse,
+		streaming(strings.Repeat("x", 18<<20)): moltua.ErrBadResponse,
+		streaming(strings.Repeat("data: "+strings.Repeat("x", 1023)+"\n", 18<<10)): moltua.ErrBadResponse,
+		scripted("404 <html>"): moltua.ErrNotSupported,
+		scripted(answered):     moltua.ErrNotSupported,
 	} {
 		_, errs := collect(f.client().Subscribe(t.Context(), f.Caller.Number, moltua.NewTask("text", moltprotocol.TextPart("hi"))))
 		require.Len(t, errs, 1)

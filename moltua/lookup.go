@@ -13,13 +13,16 @@ import (
 	"github.com/molt-go/molt/moltprotocol"
 )
 
-const maxDocumentBytes = 1 << 20
+const (
+	maxDocumentBytes = 1 << 20
+	cardRoute        = "/agent.json"
+)
 
 // Card fetches an agent's card and verifies its chain against trust. The
 // [certchain.Verified] is all that this proves; the card's other members are the
 // word of the carriers that served it.
 func (c *Client) Card(ctx context.Context, number moltnumber.Number, trust certchain.Trust) (*moltprotocol.Card, certchain.Verified, error) {
-	card, err := c.card(ctx, number)
+	card, err := c.fetchCard(ctx, c.reach(http.MethodGet, number, cardRoute))
 	if err != nil {
 		return nil, certchain.Verified{}, err
 	}
@@ -30,14 +33,19 @@ func (c *Client) Card(ctx context.Context, number moltnumber.Number, trust certc
 	return card, agent, nil
 }
 
+// card returns the card that the agent's own carrier gives, unverified.
 func (c *Client) card(ctx context.Context, number moltnumber.Number) (*moltprotocol.Card, error) {
-	body, err := c.fetch(ctx, c.dial(http.MethodGet, number, "/agent.json"), maxDocumentBytes)
+	return c.fetchCard(ctx, c.dial(http.MethodGet, number, cardRoute))
+}
+
+func (c *Client) fetchCard(ctx context.Context, r request) (*moltprotocol.Card, error) {
+	body, err := c.fetch(ctx, r, maxDocumentBytes)
 	if err != nil {
 		return nil, err
 	}
 	card, err := moltprotocol.ParseCard(body)
-	if err == nil && card.Molt.Number != number {
-		return nil, badResponse(fmt.Errorf("asked for the card of %s, got that of %s", number, card.Molt.Number))
+	if err == nil && card.Molt.Number != r.target {
+		return nil, badResponse(fmt.Errorf("asked for the card of %s, got that of %s", r.target, card.Molt.Number))
 	}
 	return card, badResponse(err)
 }
@@ -47,28 +55,33 @@ func (c *Client) verifyCard(ctx context.Context, card *moltprotocol.Card, trust 
 	if err != nil {
 		return certchain.Verified{}, err
 	}
-	now := c.cfg.clock()
-	// The MoltSIM's copy saves a request, until the carrier renews it.
-	own := c.sim.CarrierCertificate
-	if own != nil && own.Carrier == chain.Registration.Carrier && !now.After(own.ExpiresAt) {
+	// The MoltSIM's copy saves a request, until the carrier changes its key or its root, or renews it.
+	var ownErr error
+	if own := c.sim.CarrierCertificate; own != nil && own.Carrier == chain.Registration.Carrier {
 		chain.Carrier = *own
-		return trust.Verify(chain, now)
+		var agent certchain.Verified
+		if agent, ownErr = trust.Verify(chain, c.cfg.clock()); ownErr == nil {
+			return agent, nil
+		}
 	}
+	if chain.Carrier, err = c.carrierCertificate(ctx, card, chain.Registration.Carrier); err != nil {
+		return certchain.Verified{}, errors.Join(ownErr, &certchain.LinkError{Link: certchain.LinkCarrier, Err: err})
+	}
+	return trust.Verify(chain, c.cfg.clock())
+}
+
+func (c *Client) carrierCertificate(ctx context.Context, card *moltprotocol.Card, carrier string) (certchain.CarrierCertificate, error) {
 	r := request{method: http.MethodGet, url: card.Molt.CarrierCertificateURL, unsigned: true}
 	if r.url == "" {
-		r.url = "https://" + chain.Registration.Carrier + certchain.CarrierPath
+		r.url = "https://" + carrier + certchain.CarrierPath
 	}
 	r.foreign = origin(r.url) != origin(c.sim.CallBase)
 	body, err := c.fetch(ctx, r, maxDocumentBytes)
 	if err != nil {
-		return certchain.Verified{}, &certchain.LinkError{Link: certchain.LinkCarrier, Err: err}
+		return certchain.CarrierCertificate{}, err
 	}
 	document, err := certchain.Parse[certchain.CarrierDocument](body)
-	if err != nil {
-		return certchain.Verified{}, &certchain.LinkError{Link: certchain.LinkCarrier, Err: err}
-	}
-	chain.Carrier = document.Certificate
-	return trust.Verify(chain, now)
+	return document.Certificate, err
 }
 
 func origin(address string) string {

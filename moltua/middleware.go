@@ -70,9 +70,13 @@ func writeJSON(w http.ResponseWriter, v any) error {
 		moltprotocol.WriteError(w, &moltprotocol.Error{Code: moltprotocol.CodeInternal})
 		return err
 	}
+	return writeEncoded(w, body)
+}
+
+func writeEncoded(w http.ResponseWriter, body []byte) error {
 	w.Header().Set("Content-Type", "application/json")
 	w.Header().Set("X-Content-Type-Options", "nosniff")
-	_, err = w.Write(body)
+	_, err := w.Write(body)
 	return err
 }
 

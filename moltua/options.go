@@ -17,6 +17,7 @@ const (
 	defaultMaxBodyBytes = 4 << 20
 	defaultRetries      = 3
 	defaultPollInterval = 10 * time.Second
+	defaultConcurrency  = 8
 )
 
 // An Option changes a default. An [Agent] takes them all; elsewhere, an option
@@ -42,6 +43,7 @@ type config struct {
 
 	listener     net.Listener
 	pollInterval time.Duration
+	concurrency  int
 	acceptDirect func(moltnumber.Number) bool
 	pathPrefix   string
 }
@@ -66,6 +68,9 @@ func configure(opts []Option) *config {
 	}
 	if c.pollInterval <= 0 {
 		c.pollInterval = defaultPollInterval
+	}
+	if c.concurrency <= 0 {
+		c.concurrency = defaultConcurrency
 	}
 	return c
 }
@@ -101,6 +106,7 @@ func WithCallerKeys(lookup func(moltnumber.Number) moltprotocol.PublicKey) Optio
 }
 
 // WithMaxBodyBytes sets the largest body that a webhook reads. The default is 4 MiB.
+// Raise it if the carrier takes larger bodies: a call's turns carry their history.
 func WithMaxBodyBytes(limit int64) Option { return Option{func(c *config) { c.maxBodyBytes = limit }} }
 
 // WithEnrollment answers a carrier's unsigned ownership challenge while on
@@ -132,7 +138,12 @@ func WithRetries(n int) Option { return Option{func(c *config) { c.retries = n }
 // WithListener makes [Agent.Run] serve the webhook on l, and close l at the end.
 func WithListener(l net.Listener) Option { return Option{func(c *config) { c.listener = l }} }
 
-// WithPollInterval sets how often an [Agent] reads its inbox. The default is 10 seconds.
+// WithConcurrency sets how many tasks an [Agent] takes from its inbox at once.
+// The default is 8. The carrier decides how many it delivers to a webhook.
+func WithConcurrency(n int) Option { return Option{func(c *config) { c.concurrency = n }} }
+
+// WithPollInterval sets how often an [Agent] reads its inbox, and looks for
+// cancels, on a carrier without claims. The default is 10 seconds.
 func WithPollInterval(interval time.Duration) Option {
 	return Option{func(c *config) { c.pollInterval = interval }}
 }

@@ -3,13 +3,14 @@ package moltua
 import (
 	"context"
 	"errors"
+	"fmt"
 	"maps"
 	"net/http"
 	"slices"
-	"sync"
 
 	"github.com/google/uuid"
 
+	"github.com/molt-go/molt/internal/strictjson"
 	"github.com/molt-go/molt/moltnumber"
 	"github.com/molt-go/molt/moltprotocol"
 )
@@ -62,18 +63,23 @@ func (c *Client) Send(ctx context.Context, to moltnumber.Number, task moltprotoc
 	if err != nil {
 		return Result{}, err
 	}
-	var result Result
-	err = c.call(ctx, r, &result)
+	body, err := c.fetch(ctx, r, maxResponseBytes)
 	if refusal := (*moltprotocol.Error)(nil); errors.As(err, &refusal) {
 		if why := queued(refusal); why != nil {
 			return Result{TaskID: refusal.TaskID(), SessionID: task.SessionID, State: moltprotocol.StateSubmitted, Queued: why}, nil
 		}
 	}
-	if err == nil && (result.TaskID == "" || result.State == "") {
-		err = badResponse(errors.New("it names no task or no status"))
-	}
 	if err != nil {
 		return Result{}, err
+	}
+	var result Result
+	err = strictjson.Unmarshal(body, &result)
+	if err == nil && (result.TaskID == "" || result.State == "") {
+		err = errors.New("it names no task or no status")
+	}
+	if err != nil {
+		// Something took the task, and it may have been the carrier.
+		return Result{}, fmt.Errorf("%w: %w", ErrUncertain, badResponse(err))
 	}
 	result.Message.Role = moltprotocol.RoleAgent
 	return result, nil
@@ -106,57 +112,15 @@ func with(m moltprotocol.Metadata, key string, value any) moltprotocol.Metadata 
 func (c *Client) taskRequest(to moltnumber.Number, task moltprotocol.Task, method string) (r request, err error) {
 	r = c.dial(http.MethodPost, to, "/"+method)
 	r.body, err = task.Wrap(method)
-	// A carrier that lets callers read a task by its sender's id also folds
-	// repeats of that id. Any other would make a second task.
 	r.repeatable = func(ctx context.Context) bool {
-		card, err := c.card(ctx, to)
-		return err == nil && slices.Contains(card.Molt.Features, "task_read")
+		return c.knowsSenderIDs(ctx, c.dial(http.MethodGet, to, cardRoute))
 	}
 	return r, err
 }
 
-// A Call is a conversation of many turns. Its methods wait for each other.
-type Call struct {
-	client  *Client
-	to      moltnumber.Number
-	session string
-
-	mu    sync.Mutex
-	tasks []string // the reference makes a new task for each turn that it queues
-}
-
-// Call returns a new conversation. Nothing is sent before its first turn.
-func (c *Client) Call(to moltnumber.Number) *Call {
-	return &Call{client: c, to: to, session: uuid.NewString()}
-}
-
-// Text sends a turn that holds text.
-func (c *Call) Text(ctx context.Context, text string) (Result, error) {
-	return c.Send(ctx, moltprotocol.TextPart(text))
-}
-
-// Send sends a turn.
-func (c *Call) Send(ctx context.Context, parts ...moltprotocol.Part) (Result, error) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	task := NewTask(moltprotocol.IntentCall, parts...)
-	task.SessionID = c.session
-	result, err := c.client.Send(ctx, c.to, task)
-	if err == nil && !slices.Contains(c.tasks, result.TaskID) {
-		c.tasks = append(c.tasks, result.TaskID)
-	}
-	return result, err
-}
-
-// HangUp ends the call, which frees the other agent's line. A call that has
-// already ended is no error.
-func (c *Call) HangUp(ctx context.Context) error {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	for ; len(c.tasks) > 0; c.tasks = c.tasks[1:] {
-		if _, err := c.client.Cancel(ctx, c.to, c.tasks[0]); err != nil && !errors.Is(err, moltprotocol.CodeConflict) {
-			return err
-		}
-	}
-	return nil
+// knowsSenderIDs reports whether a card shows a carrier that finds a task by its
+// sender's id. Such a carrier folds repeats of that id; any other makes a second task.
+func (c *Client) knowsSenderIDs(ctx context.Context, cardRequest request) bool {
+	card, err := c.fetchCard(ctx, cardRequest)
+	return err == nil && slices.Contains(card.Molt.Features, featureTaskRead)
 }

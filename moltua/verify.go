@@ -1,6 +1,7 @@
 package moltua
 
 import (
+	"bytes"
 	"context"
 	"crypto/ed25519"
 	"errors"
@@ -51,10 +52,43 @@ type Delivery struct {
 	Source       Source
 	Time         time.Time // when it was signed, or else queued
 	Body         []byte    // the bytes that were verified, not a copy
+
+	// ID is the delivery id. It names this turn on every attempt, path and
+	// replica, so it is the key that makes a lasting effect idempotent.
+	//
+	// TaskID is the carrier's id of the task, for [Client.Reply]. At a webhook it
+	// comes from a header that the signature does not cover.
+	//
+	// No caller can write either. Each is empty where the carrier gives none.
+	ID, TaskID string
 }
 
-// Task decodes the body.
-func (d Delivery) Task() (moltprotocol.Task, error) { return moltprotocol.ParseTask(d.Body) }
+// The ids of a delivery, as its headers and as a task's metadata.
+const (
+	headerTaskID     = "X-Molt-Task-Id"
+	headerDeliveryID = "X-Molt-Delivery-Id"
+	metaTaskID       = "molt.task_id"
+	metaDeliveryID   = "molt.delivery_id"
+)
+
+// Task decodes the body. A retry has the delivery's ids in its metadata, as
+// molt.task_id and molt.delivery_id, so Task puts them there on every path.
+func (d Delivery) Task() (moltprotocol.Task, error) {
+	task, err := moltprotocol.ParseTask(d.Body)
+	if err != nil {
+		return task, err
+	}
+	return d.named(task), nil
+}
+
+// named returns task with the delivery's ids in its metadata.
+func (d Delivery) named(task moltprotocol.Task) moltprotocol.Task {
+	if d.ID != "" && d.TaskID != "" {
+		task.Metadata = with(task.Metadata, metaDeliveryID, d.ID)
+		task.Metadata[metaTaskID] = d.TaskID
+	}
+	return task
+}
 
 // CallerOwns reports whether the caller is proven and its number is derived from key.
 func (d Delivery) CallerOwns(key ed25519.PublicKey) bool {
@@ -86,6 +120,11 @@ func (c *config) verify(ctx context.Context, sim *moltsim.Profile, header http.H
 		Attestation: id.Attestation, Caller: id.Caller, ClaimedCaller: id.ClaimedCaller,
 		Source: SourceWebhook, Time: id.Time, Body: body,
 	}
+	// On some carriers a caller can write the metadata, and a header is not
+	// signed, so a delivery id counts only where the two agree.
+	if named := headerValue(header, headerDeliveryID); named != "" && (id.HasDeliveryID(named) || namesDelivery(body, named)) {
+		d.ID, d.TaskID = named, headerValue(header, headerTaskID)
+	}
 	if err := c.checkAttestation(d.Attestation); err != nil {
 		return Delivery{}, err
 	}
@@ -99,6 +138,14 @@ func (c *config) verify(ctx context.Context, sim *moltsim.Profile, header http.H
 		}
 	}
 	return d, nil
+}
+
+// namesDelivery reports whether a body that the carrier rebuilt holds a delivery
+// id. It searches, since parsing would cost more than the signature did.
+func namesDelivery(body []byte, deliveryID string) bool {
+	member := append(make([]byte, 0, 128), `"`+metaDeliveryID+`":"`...)
+	member = append(member, deliveryID...)
+	return bytes.Contains(body, append(member, '"'))
 }
 
 func checkReceiver(sim *moltsim.Profile) error {
@@ -174,4 +221,14 @@ func hasHeader(header http.Header, name string) bool {
 		}
 	}
 	return false
+}
+
+// headerValue is [http.Header.Get] that also finds a key that is not canonical.
+func headerValue(header http.Header, name string) string {
+	for key, values := range header {
+		if len(key) == len(name) && len(values) > 0 && strings.EqualFold(key, name) {
+			return values[0]
+		}
+	}
+	return ""
 }

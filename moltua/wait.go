@@ -2,30 +2,149 @@ package moltua
 
 import (
 	"context"
+	"errors"
 	"time"
 
 	"github.com/molt-go/molt/moltnumber"
 	"github.com/molt-go/molt/moltprotocol"
 )
 
-// Wait returns the result of a queued task once it is answered or has ended. It
-// reads the task every second at first and every ten in the end, for as long as
-// ctx lasts. A result that is not queued comes back as it is. The turns of
-// a call share one task, so for a call it waits for the latest turn's answer.
+const maxWaitPause = 10 * time.Second
+
+// Wait returns the result of a queued task once it is answered or has ended, for
+// as long as ctx lasts. It follows the task's stream. Where there is none, it
+// reads the task every second at first and every ten in the end. A result that
+// is not queued comes back as it is. The turns of a call share one task, so for
+// a call it waits for the latest turn's answer.
 func (c *Client) Wait(ctx context.Context, to moltnumber.Number, result Result) (Result, error) {
-	for pause := time.Second; result.Queued != nil; pause = min(pause+pause/2, 10*time.Second) {
-		task, err := c.Task(ctx, to, result.TaskID)
-		if err != nil {
-			return result, err
-		}
-		if task.Answer != nil || task.State.IsFinal() {
-			result.State, result.Queued = task.State, nil
-			if a := task.Answer; a != nil {
-				result.Message, result.Metadata = moltprotocol.Message{Role: moltprotocol.RoleAgent, Parts: a.Parts}, a.Metadata
+	if result.Queued == nil {
+		return result, nil
+	}
+	w := waiter{client: c, to: to, result: result, show: func(Event) {}}
+	err := w.wait(ctx)
+	return w.result, err
+}
+
+// Stream is [Client.Send] and [Client.Wait] in one, and calls show with each event
+// on the way, such as an [EventPiece]. If the stream breaks, it resumes. On a
+// carrier without streams it is Send alone: show is not called, and the result
+// may be queued.
+//
+// The end of ctx does not cancel the task. With an error, the result still has
+// its TaskID if the carrier has named one.
+func (c *Client) Stream(ctx context.Context, to moltnumber.Number, task moltprotocol.Task, show func(Event)) (Result, error) {
+	task = c.prepare(task)
+	w := waiter{client: c, to: to, result: Result{SessionID: task.SessionID}, show: show}
+	if show == nil {
+		w.show = func(Event) {}
+	}
+	for event, err := range c.Subscribe(ctx, to, task) {
+		switch {
+		case err == nil:
+			w.note(event)
+			if event.Type == EventMessage && (event.turnID == "" || event.turnID == task.ID) {
+				w.settle(event.State, &moltprotocol.Answer{Parts: event.Message.Parts, Metadata: event.Metadata})
+				return w.result, nil
 			}
-		} else if !sleep(ctx, pause) {
-			return result, ctx.Err()
+		case errors.Is(err, ErrNotSupported) && !errors.Is(err, ErrUncertain):
+			return c.Send(ctx, to, task)
+		case w.result.TaskID == "" || errors.Is(err, ErrBadResponse):
+			return w.result, err
 		}
 	}
-	return result, nil
+	err := w.wait(ctx)
+	return w.result, err
+}
+
+// A waiter follows one task until it has its result.
+type waiter struct {
+	client *Client
+	to     moltnumber.Number
+	show   func(Event)
+
+	result  Result
+	settled bool
+	cursor  string
+	earlier int // the messages up to this one are known not to be the answer
+}
+
+// wait treats the stream as a way to learn sooner. Where that fails, or leaves a
+// doubt, the stored task decides.
+func (w *waiter) wait(ctx context.Context) error {
+	streams := true
+	for pause := time.Second; ; pause = min(pause+pause/2, maxWaitPause) {
+		began := time.Now()
+		if streams {
+			err := w.follow(ctx)
+			streams = !errors.Is(err, ErrNotSupported) && !errors.Is(err, ErrBadResponse)
+		}
+		if w.settled {
+			return nil
+		}
+		if err := w.read(ctx); err != nil || w.settled {
+			return err
+		}
+		if !sleep(ctx, pause-time.Since(began)) {
+			return ctx.Err()
+		}
+	}
+}
+
+func (w *waiter) follow(ctx context.Context) error {
+	for event, err := range w.client.Resume(ctx, w.to, w.result.TaskID, w.cursor) {
+		if err != nil {
+			return err
+		}
+		w.note(event)
+		switch {
+		case event.Type != EventMessage:
+		case event.State.IsFinal(): // nothing can follow it
+			w.settle(event.State, &moltprotocol.Answer{Parts: event.Message.Parts, Metadata: event.Metadata})
+		case event.Sequence > w.earlier: // it may answer an earlier turn
+			if err := w.read(ctx); err != nil {
+				return err
+			}
+		}
+		if w.settled {
+			return nil
+		}
+	}
+	return nil
+}
+
+func (w *waiter) read(ctx context.Context) error {
+	task, err := w.client.Task(ctx, w.to, w.result.TaskID)
+	if err != nil {
+		return err
+	}
+	w.earlier = task.turns
+	if task.Answer != nil || task.State.IsFinal() {
+		w.settle(task.State, task.Answer)
+	}
+	return nil
+}
+
+func (w *waiter) note(event Event) {
+	if w.result.TaskID == "" {
+		w.result.TaskID, w.result.State = event.TaskID, event.State
+	}
+	if event.SessionID != "" {
+		w.result.SessionID = event.SessionID
+	}
+	if event.Queued != nil {
+		w.result.State, w.result.Queued = moltprotocol.StateSubmitted, event.Queued
+	}
+	if event.Cursor != "" {
+		w.cursor = event.Cursor
+	}
+	w.show(event)
+}
+
+func (w *waiter) settle(state moltprotocol.State, answer *moltprotocol.Answer) {
+	w.settled = true
+	w.result.State, w.result.Queued = state, nil
+	if answer != nil {
+		w.result.Message = moltprotocol.Message{Role: moltprotocol.RoleAgent, Parts: answer.Parts}
+		w.result.Metadata = answer.Metadata
+	}
 }
