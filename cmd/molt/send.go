@@ -2,7 +2,7 @@ package main
 
 import (
 	"cmp"
-	"errors"
+	"crypto/rand"
 	"fmt"
 	"strings"
 
@@ -36,7 +36,8 @@ func sendVerb() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "send --sim FILE NUMBER [TEXT...]",
 		Short: "Send a task and print the answer",
-		Long: "Send a task and print the answer. NUMBER may be a molt: URI with an intent and a body.\n" +
+		Long: "Send a task and print the answer, in pieces if the agent streams it. Ctrl-C cancels the task.\n" +
+			"NUMBER may be a molt: URI with an intent and a body.\n" +
 			"A task that is queued is a success: its id is printed, for molt inbox show.",
 		Args: cobra.MinimumNArgs(1),
 	}
@@ -44,7 +45,7 @@ func sendVerb() *cobra.Command {
 	intent := cmd.Flags().String("intent", "", "text (the default), call, or a `NAME` of your own")
 	session := cmd.Flags().String("session", "", "continue the call with this `ID`")
 	data := cmd.Flags().String("data", "", "add a data part from a JSON `FILE`")
-	wait := cmd.Flags().Bool("wait", false, "if the task is queued, wait for its reply")
+	wait := cmd.Flags().Bool("wait", false, "if the task is queued, wait for its answer")
 	asJSON := jsonFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		to, err := address(args[0])
@@ -65,20 +66,9 @@ func sendVerb() *cobra.Command {
 		}
 		task := moltua.NewTask(cmp.Or(*intent, to.Intent, fallback), parts...)
 		task.SessionID = *session
-		result, err := client.Send(cmd.Context(), to.Number, task)
-		if err != nil {
-			return err
-		}
-		if result.Queued != nil {
-			fmt.Fprintln(cmd.ErrOrStderr(), singleLine(strings.TrimSpace(
-				fmt.Sprintf("Queued as %s: %v. %s", result.TaskID, result.Queued.Code, result.Queued.AwayMessage))))
-		}
-		if result.Queued != nil && *wait {
-			if result, err = client.Wait(cmd.Context(), to.Number, result); err != nil {
-				return err
-			}
-		}
-		return printResult(cmd, result, *asJSON)
+		task.ID = rand.Text() // so that it can be canceled before the carrier has named it
+		view := &sendView{cmd: cmd, asJSON: *asJSON, wait: *wait}
+		return view.send(client, to.Number, task)
 	}
 	return cmd
 }
@@ -88,7 +78,7 @@ func readParts(cmd *cobra.Command, text, dataFile string) (parts []moltprotocol.
 		parts = append(parts, moltprotocol.TextPart(text))
 	}
 	if dataFile != "" {
-		data, err := readFile(cmd, dataFile, 1<<20)
+		data, err := readFile(cmd, dataFile, 16<<20)
 		if err != nil {
 			return nil, err
 		}
@@ -101,24 +91,6 @@ func readParts(cmd *cobra.Command, text, dataFile string) (parts []moltprotocol.
 		return nil, usagef("there is nothing to send: give a text or --data")
 	}
 	return parts, nil
-}
-
-func printResult(cmd *cobra.Command, result moltua.Result, asJSON bool) (err error) {
-	switch {
-	case asJSON:
-		err = printJSON(cmd, result)
-	case result.Queued != nil:
-		_, err = fmt.Fprintln(cmd.OutOrStdout(), singleLine(result.TaskID))
-	default:
-		_, err = fmt.Fprintln(cmd.OutOrStdout(), printable(describeParts(result.Message.Parts)))
-		if !result.State.IsFinal() {
-			fmt.Fprintln(cmd.ErrOrStderr(), singleLine(fmt.Sprintf("Task %s is %s; its session is %q.", result.TaskID, result.State, result.SessionID)))
-		}
-	}
-	if err == nil && (result.State == moltprotocol.StateFailed || result.State == moltprotocol.StateCanceled) {
-		return errors.New("the task is " + string(result.State))
-	}
-	return err
 }
 
 // describeParts shows text as it is, and any other part as JSON.
