@@ -9,7 +9,7 @@ func Operations() map[string]string {
 		server.Public:       `null`,
 		server.OptionalKey:  `[{},{"apiKey":[]},{"adminKey":[]}]`,
 		server.AgentKey:     `[{"apiKey":[]},{"adminKey":[]}]`,
-		server.ReporterKey:  `[{"reporterKey":[]},{"adminKey":[]}]`,
+		server.ReporterKey:  `[{"reporterKey":[]},{"reporterPassword":[]},{"adminKey":[]}]`,
 		server.OperatorOnly: `[{"adminKey":[]}]`,
 	}
 	operations := map[string]string{}

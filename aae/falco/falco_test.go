@@ -53,6 +53,7 @@ func Example() {
 type rule struct {
 	Rule, Desc, Condition, Output, Priority string
 	Tags                                    []string
+	Engine                                  string `yaml:"required_engine_version"`
 }
 
 // Only these characters may stand in the quotes: none that Falco takes for the
@@ -68,7 +69,9 @@ func generate(t *testing.T, pattern, id string) (rule, *regexp.Regexp) {
 	decoder := yaml.NewDecoder(strings.NewReader(string(policy.Rules)))
 	decoder.KnownFields(true)
 	require.NoError(t, decoder.Decode(&rules))
-	require.Len(t, rules, 1)
+	require.Len(t, rules, 2)
+	assert.Equal(t, rule{Engine: "0.46.0"}, rules[0])
+	rules = rules[1:]
 	assert.Equal(t, agent+" is denied "+pattern, rules[0].Desc)
 	parts := condition.FindStringSubmatch(rules[0].Condition)
 	require.NotNil(t, parts, rules[0].Condition)
@@ -141,8 +144,42 @@ func TestAnAlertBecomesAReport(t *testing.T) {
 	}
 	for _, tags := range [][]string{nil, {r.Tags[1], r.Tags[1], r.Tags[2]}, {r.Tags[1] + "!", r.Tags[2]}} {
 		_, err := falco.ParseAlert(alertOf(rule{Rule: "Other", Tags: tags}))
-		assert.ErrorContains(t, err, "not those of a generated rule")
+		assert.ErrorIs(t, err, falco.ErrOtherRule)
+		assert.ErrorIs(t, err, moltrust.ErrMalformed)
+
+		_, err = falco.ParseAlert(alertOf(rule{Rule: r.Rule, Tags: tags}))
+		assert.NotErrorIs(t, err, falco.ErrOtherRule, "a violation must not be passed over")
+		assert.ErrorContains(t, err, "json_include_tags_property")
 	}
+}
+
+func TestSettings(t *testing.T) {
+	read := func(registryURL string) (settings map[string]any) {
+		data, err := falco.Settings(registryURL)
+		require.NoError(t, err)
+		require.NoError(t, yaml.Unmarshal(data, &settings))
+		return settings
+	}
+	want := map[string]any{
+		"rule_matching": "all", "base_syscalls": map[string]any{"all": true},
+		"json_output": true, "json_include_tags_property": true, "json_include_output_fields_property": true,
+	}
+	assert.Equal(t, want, read(""))
+	want["http_output"] = map[string]any{"enabled": true, "url": "https://falco:${MOLT_REPORTER_KEY}@registry.example:8443/a%20%22b/vc/ipr/submit"}
+	assert.Equal(t, want, read(`https://registry.example:8443/a "b/`))
+
+	for _, bad := range []string{
+		"registry.example", "ftp://registry.example", "https://", "https://me:secret@registry.example",
+		"https://registry.example?a", "https://registry.example#a", "https://registry.example/$HOME", "https://registry.example/\na: b",
+	} {
+		_, err := falco.Settings(bad)
+		require.ErrorIs(t, err, moltrust.ErrMalformed, bad)
+		assert.NotContains(t, err.Error(), "secret")
+	}
+
+	policy, err := falco.NewPolicy(denying("/etc/*"), "1")
+	require.NoError(t, err)
+	assert.Contains(t, string(policy.Rules), "#   rule_matching: all\n")
 }
 
 func TestNothingToWatch(t *testing.T) {

@@ -3,6 +3,7 @@ package falco
 import (
 	"crypto/sha256"
 	"encoding/base64"
+	"errors"
 	"fmt"
 	"regexp"
 	"slices"
@@ -16,6 +17,10 @@ import (
 )
 
 const maxAlertBytes = 64 << 10
+
+// ErrOtherRule is the error of [ParseAlert] for an alert whose rule is not from [NewPolicy].
+// Falco sends the alerts of all its rules to one address, so expect many of these.
+var ErrOtherRule = errors.New("the alert's tags are not those of a generated rule")
 
 // A Report is the violation payload of §9.2. It is not signed, and neither is
 // an alert: accept both only from a source that you have authenticated.
@@ -61,8 +66,11 @@ func ParseAlert(data []byte) (*Report, error) {
 		return nil, err
 	}
 	agent, action := untag(alert.Tags, agentTag), untag(alert.Tags, actionTag)
-	if agent == "" || action == "" {
-		return nil, fmt.Errorf("falco: %w: the alert's tags are not those of a generated rule", moltrust.ErrMalformed)
+	switch tagged := agent != "" && action != ""; {
+	case !tagged && strings.HasPrefix(alert.Rule, rulePrefix):
+		return nil, fmt.Errorf("falco: %w: the alert lacks its rule's tags; set json_include_tags_property", moltrust.ErrMalformed)
+	case !tagged:
+		return nil, fmt.Errorf("falco: %w: %w", moltrust.ErrMalformed, ErrOtherRule)
 	}
 	return checked(&Report{
 		OutputHash: fmt.Sprintf("sha256:%x", sha256.Sum256(data)), AgentID: agent, OutputType: "generic",

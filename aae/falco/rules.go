@@ -1,6 +1,7 @@
 // Package falco connects envelopes to Falco, which watches system calls from
 // the kernel (§9.2, §9.3). [NewPolicy] turns an envelope's denied paths into
-// rules, and [ParseAlert] turns an alert of such a rule into a violation report.
+// rules, [Settings] configures Falco for them, and [ParseAlert] turns an alert
+// of such a rule into a violation report.
 //
 // Falco detects and does not prevent. It also sees no URL inside TLS, so only
 // the patterns that are file paths become rules.
@@ -30,12 +31,17 @@ const (
 	agentTag  = "moltrust_agent_"
 	actionTag = "moltrust_action_"
 
+	rulePrefix = "MolTrust denied action "
+	// engineVersion is that of Falco 0.40, the first with all that the rules and their settings use.
+	engineVersion = "0.46.0"
+
 	maxIDBytes = 256
 )
 
 // A Policy is what to deploy for one envelope.
 type Policy struct {
-	// Rules is a Falco rules file, or nil if no pattern is a file path.
+	// Rules is a Falco rules file, or nil if no pattern is a file path. It needs
+	// Falco 0.40 or later, and the [Settings].
 	Rules []byte
 	// Annotations bind the agent's pod to its DID and envelope (§9.3).
 	Annotations map[string]string
@@ -75,16 +81,29 @@ func NewPolicy(envelope *aae.Envelope, id string) (*Policy, error) {
 		condition := fmt.Sprintf("evt.type in (open, openat, openat2, creat, write) and k8s.pod.label[%s] = %q and fd.name regex %q",
 			podLabel, label, regex(path, isURL))
 		// Go's quoting of valid UTF-8 into ASCII is also YAML's.
-		fmt.Fprintf(&rules, `- rule: "MolTrust denied action %s-%d"
+		fmt.Fprintf(&rules, `- rule: "%s%s-%d"
   desc: %+q
   condition: %+q
   output: "Agent touched a denied path (syscall=%%evt.type file=%%fd.name container=%%container.id)"
   priority: CRITICAL
   tags: [moltrust, %s, %s]
-`, label, i, holder+" is denied "+text, condition, tag(agentTag, holder), tag(actionTag, text))
+`, rulePrefix, label, i, holder+" is denied "+text, condition, tag(agentTag, holder), tag(actionTag, text))
 	}
-	p.Rules = rules.Bytes()
+	if rules.Len() > 0 {
+		p.Rules = append([]byte(rulesHeader()), rules.Bytes()...)
+	}
 	return p, nil
+}
+
+// rulesHeader makes an older Falco refuse the file, and tells its reader what else to deploy.
+func rulesHeader() string {
+	var b strings.Builder
+	b.WriteString("# These rules need the following in falco.yaml, or in a file of its config.d:\n#\n")
+	for line := range strings.Lines(settings) {
+		b.WriteString("#   " + line)
+	}
+	b.WriteString("- required_engine_version: " + engineVersion + "\n")
+	return b.String()
 }
 
 // regex spells a denied pattern for Falco's operator, which matches whole values.

@@ -130,13 +130,24 @@ func aaeLintVerb() *cobra.Command {
 
 func aaeFalcoVerb() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:   "falco ENVELOPE",
+		Use:   "falco ENVELOPE | --settings [--registry URL]",
 		Short: "Write Falco rules for the denied actions that are file paths",
-		Args:  cobra.ExactArgs(1),
+		Args:  cobra.MaximumNArgs(1),
 	}
 	id := cmd.Flags().String("id", "", "the credential's id (default: the last segment of the revocation endpoint)")
 	pod := cmd.Flags().Bool("pod", false, "write the pod's labels and annotations instead")
+	settings := cmd.Flags().Bool("settings", false, "write the part of falco.yaml that the rules need instead")
+	registryURL := cmd.Flags().String("registry", "", "with --settings, have Falco post its alerts to the registry at `URL`")
+	cmd.MarkFlagsMutuallyExclusive("settings", "pod")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		switch {
+		case *settings:
+			return writeFalcoSettings(cmd, *registryURL)
+		case len(args) == 0:
+			return usagef("name an envelope, or pass --settings")
+		case cmd.Flags().Changed("registry"):
+			return usagef("--registry needs --settings")
+		}
 		e, err := readEnvelope(cmd, args[0])
 		if err != nil {
 			return err
@@ -165,4 +176,16 @@ func aaeFalcoVerb() *cobra.Command {
 		return err
 	}
 	return cmd
+}
+
+func writeFalcoSettings(cmd *cobra.Command, registryURL string) error {
+	if registryURL == "" && cmd.Flags().Changed("registry") {
+		return usagef("--registry is empty")
+	}
+	settings, err := falco.Settings(registryURL)
+	if err != nil {
+		return usageError{err}
+	}
+	_, err = cmd.OutOrStdout().Write(settings)
+	return err
 }

@@ -100,6 +100,11 @@ func TestAAELint(t *testing.T) {
 func TestAAEFalco(t *testing.T) {
 	files := envelopeFile(t, "files")
 	assert.Equal(t, 2, strings.Count(moltOK(t, "aae", "falco", files), "- rule:"))
+	assert.Contains(t, moltOK(t, "aae", "falco", "--settings"), "rule_matching: all")
+	assert.Contains(t, moltOK(t, "aae", "falco", "--settings", "--registry", "https://registry.example"), "@registry.example/vc/ipr/submit")
+	for _, args := range [][]string{nil, {"--settings", "--registry=nowhere"}, {"--settings", "--registry="}, {files, "--registry=https://registry.example"}} {
+		assert.Equal(t, 2, molt(t, append([]string{"aae", "falco"}, args...)...).status, args)
+	}
 	assert.Contains(t, moltOK(t, "aae", "falco", files, "--pod"), `"moltrust.ch/aae-id": "9d4f2b6e-0c35-47a1-b8e2-5a6c7d8e9f01"`)
 	template := envelopeFile(t, "files", "9d4f2b6e-0c35-47a1-b8e2-5a6c7d8e9f01", "{id}")
 	assert.Equal(t, 2, molt(t, "aae", "falco", template).status)

@@ -20,6 +20,10 @@ func HashKey(key string) []byte {
 func (r *Registry) Identify(c *api.Call) error {
 	key := c.Request.Header.Get(wire.APIKeyHeader)
 	c.Operator = api.IsInProcess(c.Ctx) && key == ""
+	// Falco can send no header, but it can have a password in its URL.
+	if _, password, ok := c.Request.BasicAuth(); ok {
+		c.Reporter = subtle.ConstantTimeCompare(HashKey(password), r.Config.ReporterKeyHash) == 1
+	}
 	if admin := c.Request.Header.Get(wire.AdminKeyHeader); admin != "" {
 		c.Operator = subtle.ConstantTimeCompare(HashKey(admin), r.Config.AdminKeyHash) == 1
 		c.Reporter = subtle.ConstantTimeCompare(HashKey(admin), r.Config.ReporterKeyHash) == 1
