@@ -68,7 +68,13 @@ var changes = []func(*rapid.T, *aae.Terms){
 	func(t *rapid.T, e *aae.Terms) {
 		e.Constraints.Limits.MaxTransactionsPerHour = oneOf(t, "rate", nil, aae.Int(0), aae.Int(1), aae.Int(2))
 	},
-	func(t *rapid.T, e *aae.Terms) { e.Constraints.Limits.Currency = oneOf(t, "currency", "", "EUR", "USD") },
+	func(t *rapid.T, e *aae.Terms) {
+		l := &e.Constraints.Limits
+		l.Currency, l.TotalBudget = oneOf(t, "currency", "", "EUR", "USD"), ""
+		if l.Currency != "" {
+			l.TotalBudget = oneOf(t, "budget", amounts...)
+		}
+	},
 	func(t *rapid.T, e *aae.Terms) {
 		e.Constraints.Scope.Jurisdictions = oneOf(t, "countries", nil, []string{}, []string{"CH"}, []string{"CH", "DE"})
 	},
@@ -119,7 +125,9 @@ var variations = []func(r aae.Request, try func(aae.Request)){
 				for _, r.TransactionsLastHour = range []*int{nil, aae.Int(0), aae.Int(1), aae.Int(2)} {
 					for flags := range 4 {
 						r.SteppedUp, r.HumanApproved = flags&1 != 0, flags&2 != 0
-						try(r)
+						for _, r.Spent = range []aae.Amount{"", "0", "5"} {
+							try(r)
+						}
 					}
 				}
 			}

@@ -231,6 +231,31 @@ func TestAnAdvisoryGateRecordsAndLetsThrough(t *testing.T) {
 	assert.Contains(t, log.String(), "reason=denied:action_not_permitted enforced=false")
 }
 
+func TestAnAdvisoryGateSpendsNothing(t *testing.T) {
+	for _, advisoryFirst := range []bool{true, false} {
+		w := newWorld(t)
+		h, v := w.grant(w.top(), singleUse(true), hourly(1), budget("5")), w.verifier()
+		var advice []aae.Reason
+		newGate := func(advisory bool) *aae.Gate {
+			gate, err := aae.NewGate(aae.GateConfig{
+				Verifier: v, URL: hotelURL, Advisory: advisory,
+				Call: func(*http.Request, []byte) (aae.Call, error) {
+					return aae.Call{Action: "book", Amount: "5", Currency: "USD", Reserve: true}, nil
+				},
+				Record: func(_ *http.Request, _ *aae.Grant, err error) { advice = append(advice, aae.ReasonOf(err)) },
+			})
+			require.NoError(t, err)
+			return gate
+		}
+		header := w.headers(h, hotelURL, hotelURL+"/book", "")
+		serve(newGate(true).Middleware(echo), "POST", "/book", "", header)
+		both := newGate(advisoryFirst).Middleware(newGate(!advisoryFirst).Middleware(echo))
+		assert.Equal(t, 200, serve(both, "POST", "/book", "", header).Code)
+		assert.Equal(t, []aae.Reason{aae.Allowed, aae.Allowed}, advice[:2])
+		expect(t, aae.AlreadyUsed, h.pay(v, "0"))
+	}
+}
+
 func TestGateAndTransportRefuseGaps(t *testing.T) {
 	w := newWorld(t)
 	for want, edit := range map[string]func(*aae.GateConfig){

@@ -11,6 +11,7 @@ import (
 	"net/http/httptest"
 	"path"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -354,4 +355,34 @@ func TestNewVerifierRefusesGaps(t *testing.T) {
 		_, err := aae.NewVerifier(c)
 		assert.ErrorContains(t, err, want)
 	}
+}
+
+func TestAReservedEndpointNamesTheCredential(t *testing.T) {
+	w, id := newWorld(t), artifact.GenerateID()
+	for _, endpoint := range []string{"/revocation/" + id, "/v1/revocation/aae/" + strings.ToUpper(id) + "?issuer=did:a:b"} {
+		top := w.top()
+		top.terms.Validity.RevocationEndpoint = "https://registry.example" + endpoint
+		a := artifact.Authorization{Actions: []string{"*"}, Vertical: "moltrust/travel"}
+		assert.Equal(t, id, w.grant(top).id(t, 0))
+		assert.Equal(t, id, w.embed(top, a).id(t, 0))
+		a.ID = "urn:uuid:" + id
+		assert.Equal(t, a.ID, w.embed(top, a).id(t, 0))
+
+		a.ID = artifact.GenerateID()
+		_, err := aae.IssueAuthorization(w.principal, build(t, w.next(top).terms), a)
+		assert.ErrorContains(t, err, "validity.revocationEndpoint: asks about "+id)
+		a.Status.Endpoint = "https://registry.example/revocation/{id}"
+		assert.Equal(t, a.ID, w.embed(top, a).id(t, 0), "the credential has a place of its own")
+	}
+}
+
+func TestANullAmountIsDenied(t *testing.T) {
+	w := newWorld(t)
+	var call aae.Call
+	require.NoError(t, json.Unmarshal([]byte(`{"action":"book","amount":null}`), &call))
+	_, err := w.grant(w.top()).call(w.verifier(), call)
+	expect(t, aae.LimitExceeded, err)
+	data, err := json.Marshal(call)
+	require.NoError(t, err)
+	assert.JSONEq(t, `{"action":"book","amount":null}`, string(data), "it is passed on as it came")
 }

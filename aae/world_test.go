@@ -20,14 +20,14 @@ var errDown = errors.New("down")
 
 // A world holds a principal, whom its verifiers trust, and a clock.
 type world struct {
-	t         *testing.T
+	t         testing.TB
 	now       time.Time
 	documents *did.Static
 	revoked   *revocation.List
 	principal *did.Signer
 }
 
-func newWorld(t *testing.T) *world {
+func newWorld(t testing.TB) *world {
 	w := &world{t: t, now: noon, documents: did.NewStatic(), revoked: new(revocation.List)}
 	w.principal = w.signer()
 	return w
@@ -101,7 +101,7 @@ func (h *holder) book(v *aae.Verifier, amount aae.Amount) error {
 	return err
 }
 
-func (h *holder) id(t *testing.T, link int) string {
+func (h *holder) id(t testing.TB, link int) string {
 	u, err := artifact.Peek(h.chain[link])
 	require.NoError(t, err)
 	return u.ID

@@ -1,5 +1,5 @@
-// Package aaetest checks implementations of [aae.State]. Call [TestState] from
-// the implementation's tests.
+// Package aaetest checks implementations of [aae.State] and [aae.Ledger]. Call
+// [TestState] and [TestLedger] from the implementation's tests.
 package aaetest
 
 import (

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math/big"
 	"slices"
 	"testing"
 	"time"
@@ -44,5 +45,31 @@ func TestFaultsAreFound(t *testing.T) {
 		"0 has no place: zero":   func(c *aae.Claim) error { return map[int]error{0: errors.New("zero")}[c.Limit] },
 	} {
 		assert.ErrorContains(t, aaetest.TestState(t.Context(), &faulty{spoil: spoil}), want)
+	}
+}
+
+// faultyLedger spoils each bill before it charges it.
+type faultyLedger struct {
+	aae.MemoryState
+	spoil func(*aae.Bill)
+}
+
+func (f *faultyLedger) Charge(ctx context.Context, now time.Time, bill aae.Bill) (aae.Balance, error) {
+	f.spoil(&bill)
+	return f.MemoryState.Charge(ctx, now, bill)
+}
+
+func TestFaultsOfALedgerAreFound(t *testing.T) {
+	for want, spoil := range map[string]func(*aae.Bill){
+		"a dry run records nothing":     func(b *aae.Bill) { b.DryRun = false },
+		"a new budget is empty":         func(b *aae.Bill) { b.Budgets = nil },
+		"a reservation can be released": func(b *aae.Bill) { b.Reservation = "" },
+		"a reservation expires":         func(b *aae.Bill) { b.ReservedUntil = b.ReservedUntil.Add(time.Second) },
+		"got totals": func(b *aae.Bill) {
+			rounded, _ := b.Amount.Float64()
+			b.Amount = new(big.Rat).SetFloat64(rounded)
+		},
+	} {
+		assert.ErrorContains(t, aaetest.TestLedger(t.Context(), &faultyLedger{spoil: spoil}), want)
 	}
 }

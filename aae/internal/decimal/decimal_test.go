@@ -38,6 +38,20 @@ func TestAgreesWithRationals(t *testing.T) {
 	})
 }
 
+func TestCoversAgreesWithRationals(t *testing.T) {
+	numbers := rapid.Map(rapid.StringMatching(`[019]{1,3}(\.[019]{1,3})?`), func(s string) Number {
+		n, _ := Parse(s)
+		return n
+	})
+	rapid.Check(t, func(t *rapid.T) {
+		a, b, other := numbers.Draw(t, "a"), numbers.Draw(t, "b"), numbers.Draw(t, "other")
+		sum := FromRat(new(big.Rat).Add(a.Rat(), b.Rat()))
+		for _, limit := range []Number{sum, other, sum.Distance(other), sum.Distance(Number{fraction: "0001"})} {
+			require.Equal(t, sum.Compare(limit) <= 0, limit.Covers(a, b), "%v", limit)
+		}
+	})
+}
+
 func TestCanonicalAndInt(t *testing.T) {
 	for s, want := range map[string]bool{"0": true, "0.3": true, "500.000001": true, "9007199254740992": true, "9007199254740993": false, "500.00000000000000001": false} {
 		n, _ := Parse(s)

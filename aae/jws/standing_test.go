@@ -1,0 +1,68 @@
+package jws_test
+
+import (
+	"context"
+	"crypto/ed25519"
+	"fmt"
+	"net/http"
+	"net/http/httptest"
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+
+	"github.com/molt-go/molt/aae/jws"
+	"github.com/molt-go/molt/moltrust/did"
+)
+
+func TestADeactivatedSubjectGetsNoAllow(t *testing.T) {
+	w := newWorld()
+	v, p, a := w.verifier(), present(w.agent, w.root()), book
+	w.documents.Put(w.agent.Document().Deactivate(noon))
+	assert.Equal(t, "8 revoked", try(v, p, a))
+	_, err := v.Accept(t.Context(), p)
+	assert.Equal(t, "8 revoked", outcome(err))
+	a.Nonce = "1"
+	verdict := must(jws.VerifyVerdict(must(v.IssueVerdict(t.Context(), w.principal, p, a)), w.principal.Public().(ed25519.PublicKey)))
+	assert.Equal(t, "DENY revoked", string(verdict.Outcome)+" "+verdict.Reason())
+
+	for want, cause := range map[string]error{"8 revocation_status_indeterminate": errDown, "ok": did.ErrNotFound} {
+		assert.Equal(t, want, try(w.verifier(func(c *jws.Config) {
+			c.Resolver = did.Multi(did.NewStatic(w.principal.Document()), did.ResolverFunc(func(context.Context, string) (*did.Document, error) { return nil, cause }))
+		}), p, a))
+	}
+}
+
+func TestANewKeyWorksAtOnceAtAWarmVerifier(t *testing.T) {
+	w := newWorld()
+	v := w.verifier(func(c *jws.Config) { c.Resolver = did.NewCache(w.documents) })
+	assert.Equal(t, "ok", try(v, present(w.agent, w.root()), book))
+	public, private, _ := ed25519.GenerateKey(nil)
+	w.documents.Put(must(w.principal.Document().Rotate(public, noon)))
+	w.principal = must(did.NewSigner(private, w.principal.DID()+"#keys-2"))
+	assert.Equal(t, "ok", try(v, present(w.agent, w.root()), book))
+}
+
+func TestOnlyTheIssuersOwnRevocationCounts(t *testing.T) {
+	const id = "3b0e7c1a-8f43-4d2e-9a67-3c1d2e4f5a60"
+	w := newWorld()
+	// Like a registry, this calls the id revoked unless it is told of an issuer who has not revoked it.
+	server := httptest.NewTLSServer(http.HandlerFunc(func(rw http.ResponseWriter, r *http.Request) {
+		fmt.Fprintf(rw, `{"revoked":%t}`, r.URL.Query().Get("issuer") != w.principal.DID())
+	}))
+	defer server.Close()
+	reserved := func(e *jws.Envelope) { e.RevocationCheck = server.URL + "/revocation/aae/" + id }
+	v := w.verifier(func(c *jws.Config) { c.HTTPClient = server.Client() })
+	assert.Equal(t, id, must(v.Authorize(t.Context(), present(w.agent, w.root(reserved)), book)).Envelope.ID)
+
+	_, err := jws.Issue(w.principal, envelope(w.agent, reserved, func(e *jws.Envelope) { e.ID = "another" }))
+	assert.ErrorContains(t, err, "revocation_check asks about "+id)
+}
+
+func TestAMisspeltRestrictionInValidityIsRefused(t *testing.T) {
+	w := newWorld()
+	for name, want := range map[string]string{
+		"singleUse": "2 malformed_aae", "revocationEndpoint": "2 malformed_aae", "total_budget": "2 malformed_aae", "on_chain_anchor": "ok",
+	} {
+		assert.Equal(t, want, try(w.verifier(), present(w.agent, resign(w.principal, w.root(), "aae.validity."+name, "true")), book), name)
+	}
+}
