@@ -7,9 +7,11 @@ require (
 	github.com/casbin/casbin/v2 v2.135.0
 	github.com/cedar-policy/cedar-go v1.9.3
 	github.com/jackc/pgx/v5 v5.13.0
+	github.com/modelcontextprotocol/go-sdk v1.8.0
 	github.com/molt-go/molt/aae v0.0.0-20261218231427-13ac0b23c0b3
 	github.com/molt-go/molt/carrier v0.0.0-20261218231427-13ac0b23c0b3
 	github.com/molt-go/molt/certchain v0.0.0-20261218231427-13ac0b23c0b3
+	github.com/molt-go/molt/contrib/moltmcp v0.0.0-20261218231427-13ac0b23c0b3
 	github.com/molt-go/molt/internal v0.0.0-20261218231427-13ac0b23c0b3
 	github.com/molt-go/molt/moltnumber v0.0.0-20261218231427-13ac0b23c0b3
 	github.com/molt-go/molt/moltprotocol v0.0.0-20261218231427-13ac0b23c0b3
@@ -25,8 +27,14 @@ require (
 require (
 	github.com/go-openapi/jsonpointer v0.22.5 // indirect
 	github.com/go-openapi/swag/jsonname v0.25.5 // indirect
+	github.com/google/jsonschema-go v0.4.3 // indirect
 	github.com/santhosh-tekuri/jsonschema/v6 v6.0.3 // indirect
+	github.com/segmentio/asm v1.1.3 // indirect
+	github.com/segmentio/encoding v0.5.4 // indirect
+	github.com/yosida95/uritemplate/v3 v3.0.2 // indirect
 	go.yaml.in/yaml/v4 v4.0.0 // indirect
+	golang.org/x/oauth2 v0.35.0 // indirect
+	golang.org/x/time v0.15.0 // indirect
 )
 
 require (
@@ -65,6 +73,7 @@ replace (
 	github.com/molt-go/molt/aae => ../aae
 	github.com/molt-go/molt/carrier => ../carrier
 	github.com/molt-go/molt/certchain => ../certchain
+	github.com/molt-go/molt/contrib/moltmcp => ../contrib/moltmcp
 	github.com/molt-go/molt/internal => ../internal
 	github.com/molt-go/molt/moltnumber => ../moltnumber
 	github.com/molt-go/molt/moltprotocol => ../moltprotocol

@@ -3,11 +3,15 @@ module github.com/molt-go/molt/contrib/moltmcp
 go 1.25.0
 
 require (
+	github.com/gowebpki/jcs v1.0.2
 	github.com/modelcontextprotocol/go-sdk v1.8.0
+	github.com/molt-go/molt/aae v0.0.0-20261218231427-13ac0b23c0b3
 	github.com/molt-go/molt/carrier v0.0.0-20261218231427-13ac0b23c0b3
 	github.com/molt-go/molt/certchain v0.0.0-20261218231427-13ac0b23c0b3
+	github.com/molt-go/molt/internal v0.0.0-20261218231427-13ac0b23c0b3
 	github.com/molt-go/molt/moltnumber v0.0.0-20261218231427-13ac0b23c0b3
 	github.com/molt-go/molt/moltprotocol v0.0.0-20261218231427-13ac0b23c0b3
+	github.com/molt-go/molt/moltrust v0.0.0-20261218231427-13ac0b23c0b3
 	github.com/molt-go/molt/moltua v0.0.0-20261218231427-13ac0b23c0b3
 	github.com/stretchr/testify v1.12.1
 )
@@ -15,8 +19,8 @@ require (
 require (
 	github.com/google/jsonschema-go v0.4.3 // indirect
 	github.com/google/uuid v1.6.0 // indirect
-	github.com/molt-go/molt/internal v0.0.0-20261218231427-13ac0b23c0b3 // indirect
 	github.com/molt-go/molt/moltsim v0.0.0-20261218231427-13ac0b23c0b3 // indirect
+	github.com/mr-tron/base58 v1.3.1 // indirect
 	github.com/segmentio/asm v1.1.3 // indirect
 	github.com/segmentio/encoding v0.5.4 // indirect
 	github.com/yosida95/uritemplate/v3 v3.0.2 // indirect
