@@ -254,8 +254,16 @@ func (c *Client) exchange(ctx context.Context, method, path string, request any)
 // list yields what open makes of each item of a paged list, and stops after an error.
 func list[Item, T any](ctx context.Context, c *Client, path string, open func(Item) (T, error)) iter.Seq2[T, error] {
 	return pages(func(cursor string) (p wire.Page[Item], err error) {
-		err = c.get(ctx, path+"?cursor="+url.QueryEscape(cursor), &p)
-		return p, err
+		body, err := c.exchange(ctx, http.MethodGet, path+"?cursor="+url.QueryEscape(cursor), nil)
+		if err != nil {
+			return p, err
+		}
+		// A page is not signed, and open reads each artifact strictly. Read strictly
+		// as a whole, a page would be too deep if one artifact had all of its 64 levels.
+		if err := json.Unmarshal(body, &p); err != nil {
+			return p, badAnswer("%w", err)
+		}
+		return p, nil
 	}, open)
 }
 

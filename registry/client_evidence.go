@@ -65,7 +65,7 @@ func verifiedList[T any](ctx context.Context, c *Client, path string,
 		// A key that was retired within the same tick of the clock had still signed before.
 		verified, err := verify(v.ReceivedAt(item.ReceivedAt.Add(-1)), ctx, item.Record)
 		switch {
-		case errors.Is(err, moltrust.ErrExpired):
+		case errors.Is(err, moltrust.ErrExpired), errors.Is(err, moltrust.ErrNotYetValid): // by this clock, which may differ from the registry's
 			err = errSkip
 		case err == nil && !belongs(verified.Claims()):
 			err = badAnswer("the list holds %.64q, which is about others", item.ID)

@@ -77,17 +77,18 @@ func (c *Client) resolveSigner(ctx context.Context, id string) (*did.Document, e
 // Revoke revokes a credential that signer's DID issued: a signed JSON credential
 // of any kind, or an envelope as a compact JWS. It needs no API key, and revoking
 // twice is no error. An empty reason is revocation.IssuerRevocation.
+//
+// If the credential names an endpoint or a place in a status list of this registry
+// that belongs to another id, that id is revoked too. Its terms are not sent.
 func (c *Client) Revoke(ctx context.Context, signer *did.Signer, credential []byte, reason revocation.Reason) error {
 	if credential = bytes.TrimSpace(credential); !bytes.HasPrefix(credential, []byte("{")) {
 		credential = wire.Quoted(string(credential))
 	}
-	id, issuer, err := wire.Identify(credential)
+	heading, err := wire.Identify(credential)
 	if err != nil {
 		return malformed("%v", err)
 	}
-	// The registry needs to see only whose it is, and its terms are private.
-	heading := fmt.Appendf(nil, `{"id":%s,"issuer":%s}`, wire.Quoted(id), wire.Quoted(issuer))
-	return c.revoke(ctx, signer, wire.RevocationRequest{ID: id, Reason: reason, Credential: heading})
+	return c.revoke(ctx, signer, wire.RevocationRequest{ID: heading.ID, Reason: reason, Credential: heading.Credential()})
 }
 
 // RevokeID is [Client.Revoke] for a credential that the registry knows by its

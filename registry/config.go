@@ -76,6 +76,11 @@ type Config struct {
 	// Retention is how long behavioural records are kept: from 365 to 1,825
 	// days (§14.4). Zero means the longest, and a negative value for ever.
 	Retention time.Duration
+	// DailyShare is how many bytes of evidence, envelopes and verdicts one agent may
+	// add in a day, and how many it may ever add that retention does not delete. A key
+	// that has not registered gets a 32nd, and the operator has no limit. Zero
+	// means 32 MiB, and a negative value no limit.
+	DailyShare int64
 	// MaxBodyBytes bounds a request. Zero means 256 KiB.
 	MaxBodyBytes int64
 	// NoRateLimit lifts the limits on each address, which are 2,000 reads and
@@ -140,6 +145,7 @@ func (c *Config) settings() core.Config {
 		Payments:       c.Payments,
 		Interval:       cmp.Or(c.Interval, 30*time.Second),
 		Retention:      cmp.Or(c.Retention, maxRetention),
+		DailyShare:     cmp.Or(c.DailyShare, 32<<20),
 		MaxBodyBytes:   cmp.Or(c.MaxBodyBytes, 256<<10),
 		NoRateLimit:    c.NoRateLimit,
 		TrustedProxies: slices.Clone(c.TrustedProxies),

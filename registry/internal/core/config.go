@@ -40,6 +40,7 @@ type Config struct {
 
 	Interval       time.Duration
 	Retention      time.Duration
+	DailyShare     int64
 	MaxBodyBytes   int64
 	NoRateLimit    bool
 	TrustedProxies []netip.Prefix

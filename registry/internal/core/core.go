@@ -27,6 +27,8 @@ type Registry struct {
 	Standing *standing.Source
 	// ChallengeKey is a secret that the replicas share.
 	ChallengeKey []byte
+
+	rows *store.Queue[Row]
 }
 
 // Open migrates the database, and checks that it is this operator's.
@@ -36,6 +38,7 @@ func Open(ctx context.Context, config Config) (*Registry, error) {
 		return nil, err
 	}
 	r := &Registry{Config: config, Store: db}
+	r.rows = store.NewQueue(db, r.keepRows)
 	r.Operator = r.operatorDocument()
 	r.Standing = &standing.Source{Store: db, Operator: r.Operator, Resolver: config.Resolver, Elsewhere: config.Elsewhere, Clock: config.Clock}
 	r.ChallengeKey, err = r.claimDatabase(ctx)

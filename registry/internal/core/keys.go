@@ -6,6 +6,7 @@ import (
 	"errors"
 
 	"github.com/molt-go/molt/registry/internal/api"
+	"github.com/molt-go/molt/registry/internal/standing"
 	"github.com/molt-go/molt/registry/internal/store"
 	"github.com/molt-go/molt/registry/internal/wire"
 )
@@ -40,8 +41,9 @@ func (r *Registry) Identify(c *api.Call) error {
 		return api.Unauthenticated.Errorf("the %s is wrong", wire.APIKeyHeader)
 	case err != nil:
 		return err
-	case !agent.Active():
-		return api.Deactivated.Errorf("the %s is that of %s, which is deactivated", wire.APIKeyHeader, agent.DID)
+	}
+	if err := standing.CheckActive(agent); err != nil {
+		return err
 	}
 	c.Agent, c.Proven = agent.DID, agent.Proven
 	return nil

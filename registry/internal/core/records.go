@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 
 	"github.com/molt-go/molt/registry/internal/api"
+	"github.com/molt-go/molt/registry/internal/share"
 	"github.com/molt-go/molt/registry/internal/store"
 	"github.com/molt-go/molt/registry/internal/wire"
 )
@@ -26,4 +27,13 @@ func AddRecord(ctx context.Context, w *store.Writer, kind store.Kind, id, subjec
 		return err
 	}
 	return w.AddRecord(ctx, kind, store.Record{ID: id, Subject: subject, ReceivedAt: now, Body: body})
+}
+
+// RecordRow returns the row that stores v as the body of a record.
+func RecordRow(payer share.Share, kind store.Kind, record store.Record, v any) (row Row, err error) {
+	record.Body, err = json.Marshal(v)
+	return Row{
+		Payer: payer, Bytes: len(record.Body),
+		Insert: func(ctx context.Context, w *store.Writer) error { return w.AddRecord(ctx, kind, record) },
+	}, err
 }

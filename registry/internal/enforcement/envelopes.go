@@ -5,6 +5,7 @@ package enforcement
 import (
 	"encoding/json"
 	"errors"
+	"time"
 
 	"github.com/molt-go/molt/aae/jws"
 	"github.com/molt-go/molt/aae/sas"
@@ -99,9 +100,25 @@ func (h *Handlers) SubmitEnvelope(c *api.Call) (any, error) {
 	}
 	e := grant.Envelope
 	stored := wire.StoredEnvelope{Ref: grant.Ref, ID: e.ID, Issuer: e.Issuer, Subject: e.Subject, Principal: grant.Principal, Envelope: p.Envelope, Ancestors: p.Ancestors}
-	return stored, h.Store.Write(c.Ctx, func(w *store.Writer) error {
-		return api.About(core.AddRecord(c.Ctx, w, store.Envelopes, grant.Ref, e.Subject, c.Now, stored), "envelope %s", grant.Ref)
-	})
+	return stored, api.About(h.keepEnvelope(c, stored, e.NotAfter), "envelope %s", grant.Ref)
+}
+
+// longLife is how far off its end may be for an envelope to count as a passing record.
+const longLife = 730 * 24 * time.Hour
+
+// keepEnvelope stores an envelope until the retention has passed since its end.
+func (h *Handlers) keepEnvelope(c *api.Call, e wire.StoredEnvelope, end time.Time) error {
+	payer, err := h.Payer(c, e.Subject)
+	if err != nil {
+		return err
+	}
+	record := store.Record{ID: e.Ref, Subject: e.Subject, ReceivedAt: c.Now, EndsAt: store.Time{Time: end}}
+	row, err := core.RecordRow(payer, store.Envelopes, record, e)
+	if err != nil {
+		return err
+	}
+	row.ForGood = end.Sub(c.Now.Time) > longLife
+	return h.Keep(c.Ctx, row)
 }
 
 func (h *Handlers) findEnvelope(c *api.Call, ref string) (e wire.StoredEnvelope, err error) {

@@ -7,6 +7,7 @@ import (
 	"github.com/molt-go/molt/aae/sas"
 	"github.com/molt-go/molt/registry/internal/api"
 	"github.com/molt-go/molt/registry/internal/core"
+	"github.com/molt-go/molt/registry/internal/standing"
 	"github.com/molt-go/molt/registry/internal/store"
 )
 
@@ -23,6 +24,16 @@ func (h *Handlers) CheckAction(c *api.Call) (any, error) {
 	if err := c.ActsFor(request.DID); err != nil {
 		return nil, err
 	}
+	if err := api.CheckDID("did", request.DID); err != nil {
+		return nil, err
+	}
+	if err := standing.NotDeactivated(c.Ctx, h.Store.Reader, request.DID); err != nil {
+		return nil, err
+	}
+	payer, err := h.Payer(c, request.DID)
+	if err != nil {
+		return nil, err
+	}
 	result, err := h.sessions.Check(request.DID, request.Session, request.Action)
 	if errors.Is(err, sas.ErrFull) {
 		return nil, api.Conflict.Errorf("%v", err)
@@ -30,9 +41,11 @@ func (h *Handlers) CheckAction(c *api.Call) (any, error) {
 		return result, err
 	}
 	record := map[string]any{"did": request.DID, "session_id": request.Session, "proposed_action": request.Action, "result": result}
-	return result, h.Store.Write(c.Ctx, func(w *store.Writer) error {
-		return core.AddRecord(c.Ctx, w, store.Warnings, rand.Text(), request.DID, c.Now, record)
-	})
+	row, err := core.RecordRow(payer, store.Warnings, store.Record{ID: rand.Text(), Subject: request.DID, ReceivedAt: c.Now}, record)
+	if err != nil {
+		return nil, err
+	}
+	return result, h.Keep(c.Ctx, row)
 }
 
 // Private returns the handler of a list that only an agent, those above it and

@@ -10,6 +10,7 @@ import (
 	"github.com/molt-go/molt/aae/jws"
 	"github.com/molt-go/molt/registry/internal/api"
 	"github.com/molt-go/molt/registry/internal/core"
+	"github.com/molt-go/molt/registry/internal/share"
 	"github.com/molt-go/molt/registry/internal/store"
 	"github.com/molt-go/molt/registry/internal/wire"
 )
@@ -30,7 +31,8 @@ func (h *Handlers) Evaluate(c *api.Call) (any, error) {
 		return nil, err
 	}
 	action := request.Context.Action
-	if action.RailVerified = request.Context.ValueSource == wire.RailVerified; action.RailVerified && !c.Operator {
+	action.RailVerified = request.Context.ValueSource == wire.RailVerified
+	if action.RailVerified && !c.Operator {
 		return nil, api.Forbidden.Errorf("only the operator can say that a value is %s", wire.RailVerified)
 	}
 	p := jws.Presentation{Response: request.Response}
@@ -45,26 +47,33 @@ func (h *Handlers) Evaluate(c *api.Call) (any, error) {
 	if named := request.Context.Agent; named != "" && named != e.Subject {
 		return nil, api.Rejected.Errorf("agent_did is not the envelope's subject")
 	}
-	if p.Envelope, p.Ancestors = e.Envelope, e.Ancestors; unproven != nil { // the operator names whom it has proven itself
-		if p.Presenter = request.Context.Agent; p.Presenter == "" {
+	p.Envelope, p.Ancestors = e.Envelope, e.Ancestors
+	if unproven != nil { // the operator names whom it has proven itself
+		p.Presenter = request.Context.Agent
+		if p.Presenter == "" {
 			return nil, api.Malformed.Errorf("the operator has to name the agent_did that it asks for")
 		}
+	}
+	payer, err := h.Payer(c, e.Subject)
+	if err != nil {
+		return nil, err
 	}
 	signed, err := h.envelopes.IssueVerdict(c.Ctx, h.Config.Signer, p, action)
 	if err != nil {
 		return nil, envelopeError(err)
 	}
-	return h.storeVerdict(c, signed)
+	return h.storeVerdict(c, payer, signed)
 }
 
-func (h *Handlers) storeVerdict(c *api.Call, signed *jws.SignedVerdict) (any, error) {
+func (h *Handlers) storeVerdict(c *api.Call, payer share.Share, signed *jws.SignedVerdict) (any, error) {
 	var verdict jws.Verdict
 	if err := json.Unmarshal(signed.Record, &verdict); err != nil {
 		return nil, err
 	}
 	answer := verdictAnswer{*signed, verdict.ID, verdict.Outcome, verdict.Reason(), "advisory"}
 	if h.Config.Enforce {
-		if answer.Mode = "enforce"; !verdict.Allowed() {
+		answer.Mode = "enforce"
+		if !verdict.Allowed() {
 			c.Status = http.StatusForbidden
 		}
 	}
@@ -72,12 +81,14 @@ func (h *Handlers) storeVerdict(c *api.Call, signed *jws.SignedVerdict) (any, er
 	if !verdict.Allowed() {
 		kind = store.Denials
 	}
+	row, err := core.RecordRow(payer, kind, store.Record{ID: verdict.ID, Subject: verdict.Agent, ReceivedAt: c.Now}, answer)
+	if err != nil {
+		return nil, err
+	}
 	// A single use is spent by now, so the record is kept even if the caller has hung up.
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(c.Ctx), 30*time.Second)
 	defer cancel()
-	return answer, h.Store.Write(ctx, func(w *store.Writer) error {
-		return core.AddRecord(ctx, w, kind, verdict.ID, verdict.Agent, c.Now, answer)
-	})
+	return answer, h.Keep(ctx, row)
 }
 
 // Verdict is public, since only those who were given a verdict know its random id.

@@ -11,12 +11,31 @@ import (
 )
 
 // Handlers serve the routes for evidence.
-type Handlers struct{ *core.Registry }
+type Handlers struct {
+	*core.Registry
+	endorsements *store.Queue[endorsement]
+	proofs       *store.Queue[interaction]
+}
+
+// New makes the queues through which evidence is stored.
+func New(r *core.Registry) *Handlers {
+	h := &Handlers{Registry: r}
+	h.endorsements = store.NewQueue(r.Store, h.storeEndorsements)
+	h.proofs = store.NewQueue(r.Store, h.storeProofs)
+	return h
+}
+
+// noteNamed keeps a signer's key from being retired as of a time before this evidence arrived.
+func noteNamed(signer *store.Signer, received store.Time) {
+	if received.After(signer.LastNamed.Time) {
+		signer.LastNamed = received
+	}
+}
 
 // checkStorable also refuses evidence that scoring would, since one such row would stop every refresh.
 func checkStorable(id string, signed []byte, evidence score.Evidence) error {
-	if len(signed) > wire.MaxArtifactBytes {
-		return api.TooLarge.Errorf("a signed artifact has at most %d bytes", wire.MaxArtifactBytes)
+	if err := api.CheckArtifact(signed); err != nil {
+		return err
 	}
 	if err := api.CheckText("id", id, wire.MaxIDBytes); err != nil {
 		return err

@@ -4,6 +4,7 @@ package identity
 import (
 	"context"
 
+	"github.com/molt-go/molt/moltrust/did"
 	"github.com/molt-go/molt/registry/internal/api"
 	"github.com/molt-go/molt/registry/internal/core"
 	"github.com/molt-go/molt/registry/internal/revocations"
@@ -50,4 +51,17 @@ func describe(ctx context.Context, db store.Reader, id string) (wire.Agent, erro
 // SubAgents serves GET /identity/sub-agents/{did}.
 func (h *Handlers) SubAgents(c *api.Call) (any, error) {
 	return api.Paged(c, func(p store.Page) ([]store.Agent, error) { return h.Store.SubAgents(c.Ctx, c.Path("did"), p) }, agentItem)
+}
+
+// activeDocument reads an agent's keys, so that a signature can be checked before any lock is taken.
+func (h *Handlers) activeDocument(c *api.Call, id string) (store.Agent, *did.Document, error) {
+	agent, err := standing.ActiveAgent(c.Ctx, h.Store.Reader, id)
+	if err != nil {
+		return agent, nil, err
+	}
+	document, err := did.ParseDocument(agent.Document)
+	if err != nil {
+		return agent, nil, api.Fault(err)
+	}
+	return agent, document, nil
 }

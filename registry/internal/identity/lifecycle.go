@@ -30,6 +30,13 @@ func (h *Handlers) RotateKey(c *api.Call) (any, error) {
 	if err := c.ActsFor(request.DID); err != nil {
 		return nil, err
 	}
+	_, checked, err := h.activeDocument(c, request.DID)
+	if err != nil {
+		return nil, err
+	}
+	if err := checked.VerifyRotation(next, request.Signature); err != nil {
+		return nil, err
+	}
 	var document json.RawMessage
 	err = h.Store.Write(c.Ctx, func(w *store.Writer) error {
 		ended, err := retirement(c, w, request.DID)
@@ -37,7 +44,7 @@ func (h *Handlers) RotateKey(c *api.Call) (any, error) {
 			return err
 		}
 		document, err = core.EditDocument(c, w, request.DID, func(d *did.Document) (*did.Document, error) {
-			if err := d.VerifyRotation(next, request.Signature); err != nil {
+			if err := standing.CheckSameKey(checked, d); err != nil {
 				return nil, err
 			}
 			if len(d.Keys) >= maxKeys {
@@ -61,50 +68,56 @@ func (h *Handlers) deactivate(c *api.Call) (any, error) {
 	if err := api.CheckText("reason", request.Reason, wire.MaxIDBytes); err != nil {
 		return nil, err
 	}
+	agent, err := standing.ActiveAgent(c.Ctx, h.Store.Reader, request.DID)
+	if err != nil {
+		return nil, err
+	}
+	if err := c.ActsFor(agent.DID, agent.Parent, agent.Principal); err != nil {
+		return nil, err
+	}
 	answer := new(wire.Agent)
 	return answer, h.Store.Write(c.Ctx, func(w *store.Writer) error {
-		agent, err := standing.ActiveAgent(c.Ctx, w.Reader, request.DID)
+		ids, err := toRetire(c, w, request)
 		if err != nil {
 			return err
 		}
-		if err := c.ActsFor(agent.DID, agent.Parent, agent.Principal); err != nil {
+		if _, err := w.Signers(c.Ctx, ids); err != nil {
 			return err
 		}
-		if err := retire(c, w, agent, request); err != nil {
-			return err
+		for _, id := range ids {
+			if err := retire(c, w, id, request.Reason); err != nil {
+				return err
+			}
 		}
 		*answer, err = describe(c.Ctx, w.Reader, agent.DID)
 		return err
 	})
 }
 
-// retire deactivates an agent and, if asked, all below it.
-func retire(c *api.Call, w *store.Writer, first store.Agent, request wire.Deactivation) error {
-	seen := map[string]bool{first.DID: true}
-	for queue := []store.Agent{first}; len(queue) > 0; queue = queue[1:] {
-		agent := queue[0]
-		if agent.Active() {
-			if err := retireOne(c, w, agent.DID, request.Reason); err != nil {
-				return err
-			}
-		}
-		if !request.Cascade {
-			break
-		}
-		below, err := w.SubAgents(c.Ctx, agent.DID, store.Everything)
+// toRetire returns the agent and, if asked, all below it that are still active.
+func toRetire(c *api.Call, w *store.Writer, request wire.Deactivation) ([]string, error) {
+	ids := []string{request.DID}
+	seen := map[string]bool{request.DID: true}
+	for queue := []string{request.DID}; request.Cascade && len(queue) > 0; queue = queue[1:] {
+		below, err := w.SubAgents(c.Ctx, queue[0], store.Everything)
 		if err != nil {
-			return err
+			return nil, err
 		}
 		for _, sub := range below {
-			if !seen[sub.DID] {
-				seen[sub.DID], queue = true, append(queue, sub)
+			if seen[sub.DID] {
+				continue
+			}
+			seen[sub.DID] = true
+			queue = append(queue, sub.DID)
+			if standing.CheckActive(sub) == nil {
+				ids = append(ids, sub.DID)
 			}
 		}
 	}
-	return nil
+	return ids, nil
 }
 
-func retireOne(c *api.Call, w *store.Writer, id, reason string) error {
+func retire(c *api.Call, w *store.Writer, id, reason string) error {
 	if err := wallets.Unlink(c, w, id); err != nil {
 		return err
 	}
@@ -138,13 +151,17 @@ func (h *Handlers) Revoke(c *api.Call) (any, error) {
 	return h.Revocations.Revoke(c, request.RevocationRequest)
 }
 
-// retirement dates the end of an agent's key: now, or when the last thing that it
-// signed was received, if a replica's clock or a race makes that later. Otherwise
-// that item would never verify again, and would spoil the other party's list.
+// retirement holds back further evidence about an agent, and dates the end of its
+// key: now, or when the last evidence was received, if a replica's clock or a race
+// makes that later. Otherwise that item would never verify again, and would spoil
+// the other party's list.
 func retirement(c *api.Call, w *store.Writer, id string) (store.Time, error) {
-	last, err := w.LastSigned(c.Ctx, id)
-	if last.After(c.Now.Time) {
-		return last, err
+	signer, err := w.Signer(c.Ctx, id)
+	if err != nil {
+		return store.Time{}, err
 	}
-	return c.Now, err
+	if signer.LastNamed.After(c.Now.Time) {
+		return signer.LastNamed, nil
+	}
+	return c.Now, nil
 }

@@ -5,8 +5,6 @@ import (
 	"crypto/ed25519"
 	"crypto/rand"
 	"encoding/base64"
-	"net/netip"
-	"net/url"
 
 	"github.com/molt-go/molt/moltrust/did"
 	"github.com/molt-go/molt/registry/internal/api"
@@ -17,46 +15,29 @@ import (
 	"github.com/molt-go/molt/registry/internal/wire"
 )
 
-const challengeScope = "possession"
-
 // isAudience lets a registry on loopback go by any name there. For any other,
 // that would let a server on the agent's own machine pass on our challenge.
 func (h *Handlers) isAudience(audience string) bool {
-	return audience == h.Config.URL || onLoopback(audience) && onLoopback(h.Config.URL)
+	return audience == h.Config.URL || core.OnLoopback(audience) && core.OnLoopback(h.Config.URL)
 }
 
-func onLoopback(address string) bool {
-	u, err := url.Parse(address)
-	if err != nil {
-		return false
-	}
-	addr, _ := netip.ParseAddr(u.Hostname())
-	return addr.IsLoopback() || u.Hostname() == "localhost"
-}
-
-// Challenge serves GET /identity/register-challenge.
-func (h *Handlers) Challenge(c *api.Call) (any, error) {
-	nonce := core.NewNonce(c)
-	return wire.ChallengeAnswer{Challenge: nonce.Value, Audience: h.Config.URL, ExpiresIn: int(core.NonceLife.Seconds())},
-		h.Store.Write(c.Ctx, func(w *store.Writer) error { return w.AddNonce(c.Ctx, challengeScope, nonce) })
-}
-
-func (h *Handlers) prove(c *api.Call, w *store.Writer, p wire.Possession, id string, key ed25519.PublicKey) error {
+// prove verifies a proof of possession, and returns the challenge that the write has to spend.
+func (h *Handlers) prove(c *api.Call, p wire.Possession, id string, key ed25519.PublicKey) (store.Nonce, error) {
 	if err := cmp.Or(api.RequireText("challenge", p.Challenge, wire.MaxNameBytes), api.RequireText("signature", p.Signature, wire.MaxNameBytes)); err != nil {
-		return err
+		return store.Nonce{}, err
 	}
 	signature, err := base64.RawURLEncoding.Strict().DecodeString(p.Signature)
 	if err != nil {
-		return api.Malformed.Errorf("signature must be unpadded base64url")
+		return store.Nonce{}, api.Malformed.Errorf("signature must be unpadded base64url")
 	}
 	audience := cmp.Or(p.Audience, h.Config.URL)
 	if !h.isAudience(audience) {
-		return api.BadSignature.Errorf("the signature is for %.200q, and this registry is %s", audience, h.Config.URL)
+		return store.Nonce{}, api.BadSignature.Errorf("the signature is for %.200q, and this registry is %s", audience, h.Config.URL)
 	}
 	if !ed25519.Verify(key, wire.PossessionMessage(audience, id, p.Challenge), signature) {
-		return api.BadSignature.Errorf("the signature over the challenge is not by the key of %s", id)
+		return store.Nonce{}, api.BadSignature.Errorf("the signature over the challenge is not by the key of %s", id)
 	}
-	return core.SpendNonce(c, w, challengeScope, p.Challenge)
+	return h.openChallenge(c, p.Challenge)
 }
 
 func newAPIKey() string { return "mt_" + rand.Text() + rand.Text() }
@@ -69,22 +50,31 @@ func (h *Handlers) ReplaceAPIKey(c *api.Call) (any, error) {
 	if err := c.Decode(&request); err != nil {
 		return nil, err
 	}
+	agent, document, err := h.activeDocument(c, request.DID)
+	if err != nil {
+		return nil, err
+	}
+	if err := mayReplaceAPIKey(c, agent); err != nil {
+		return nil, err
+	}
+	challenge, err := h.prove(c, request.Possession, agent.DID, document.Keys[len(document.Keys)-1].Public)
+	if err != nil {
+		return nil, err
+	}
 	answer := &wire.Registered{APIKey: newAPIKey()}
 	return answer, h.Store.Write(c.Ctx, func(w *store.Writer) error {
 		agent, err := standing.ActiveAgent(c.Ctx, w.Reader, request.DID)
 		if err != nil {
 			return err
 		}
-		if agent.Proven && c.Now.Sub(agent.RegisteredAt.Time) >= core.NonceLife {
-			if err := c.ActsFor(agent.DID); err != nil {
-				return err
-			}
-		}
-		document, err := did.ParseDocument(agent.Document)
+		current, err := did.ParseDocument(agent.Document)
 		if err != nil {
 			return api.Fault(err)
 		}
-		if err := h.prove(c, w, request.Possession, agent.DID, document.Keys[len(document.Keys)-1].Public); err != nil {
+		if err := cmp.Or(mayReplaceAPIKey(c, agent), standing.CheckSameKey(document, current)); err != nil {
+			return err
+		}
+		if err := spendChallenge(c, w, challenge); err != nil {
 			return err
 		}
 		if !agent.Proven && c.Agent != agent.DID { // the old API key may have been a stranger's
@@ -99,4 +89,11 @@ func (h *Handlers) ReplaceAPIKey(c *api.Call) (any, error) {
 		_, answer.Agent = agentItem(agent)
 		return w.SetAPIKey(c.Ctx, agent.DID, core.HashKey(answer.APIKey))
 	})
+}
+
+func mayReplaceAPIKey(c *api.Call, agent store.Agent) error {
+	if agent.Proven && c.Now.Sub(agent.RegisteredAt.Time) >= core.NonceLife {
+		return c.ActsFor(agent.DID)
+	}
+	return nil
 }

@@ -16,6 +16,7 @@ import (
 	"github.com/molt-go/molt/registry/internal/api"
 	"github.com/molt-go/molt/registry/internal/core"
 	"github.com/molt-go/molt/registry/internal/scores"
+	"github.com/molt-go/molt/registry/internal/share"
 	"github.com/molt-go/molt/registry/internal/standing"
 	"github.com/molt-go/molt/registry/internal/store"
 	"github.com/molt-go/molt/registry/internal/wire"
@@ -54,19 +55,31 @@ func (h *Handlers) Register(c *api.Call) (any, error) {
 	if err != nil {
 		return nil, err
 	}
+	var challenge store.Nonce
+	if agent.Proven {
+		if challenge, err = h.prove(c, request.Possession, agent.DID, key); err != nil {
+			return nil, err
+		}
+	}
+	var parent share.Share
+	if agent.Parent != "" {
+		if parent, err = h.ShareFor(c, agent.Parent); err != nil {
+			return nil, err
+		}
+	}
 	apiKey := newAPIKey()
 	agent.APIKeyHash = core.HashKey(apiKey)
 	err = h.Store.Write(c.Ctx, func(w *store.Writer) error {
-		if err := v.StillHolds(c, w); err != nil {
+		if err := v.StillHolds(c.Ctx, w); err != nil {
 			return err
 		}
 		if agent.Proven {
-			if err := h.prove(c, w, request.Possession, agent.DID, key); err != nil {
+			if err := spendChallenge(c, w, challenge); err != nil {
 				return err
 			}
 		}
 		if agent.Parent != "" {
-			if err := addChain(c, w, &agent, request.Credentials); err != nil {
+			if err := addChain(c, w, &agent, request.Credentials, parent); err != nil {
 				return err
 			}
 		}
@@ -124,8 +137,8 @@ func verifyChain(c *api.Call, v standing.Verification, id string, chain []json.R
 		return "", "", api.Forbidden.Errorf("a chain has at most %d credentials", artifact.MaxChainLength)
 	}
 	for _, credential := range chain {
-		if len(credential) > wire.MaxArtifactBytes {
-			return "", "", api.TooLarge.Errorf("a credential is over %d bytes", wire.MaxArtifactBytes)
+		if err := api.CheckArtifact(credential); err != nil {
+			return "", "", err
 		}
 	}
 	root, err := v.VerifyAuthorization(c.Ctx, chain[0])
@@ -145,7 +158,7 @@ func verifyChain(c *api.Call, v standing.Verification, id string, chain []json.R
 }
 
 // addChain stores a sub-agent's credentials, and flags it if its principal or parent is in breach.
-func addChain(c *api.Call, w *store.Writer, agent *store.Agent, credentials []json.RawMessage) error {
+func addChain(c *api.Call, w *store.Writer, agent *store.Agent, credentials []json.RawMessage, parent share.Share) error {
 	// Otherwise a sub-agent could pose as a root, and shed its principal's record and the depth limit.
 	root, err := w.Agent(c.Ctx, agent.Principal)
 	if _, err := api.Exists(err); err != nil {
@@ -161,5 +174,17 @@ func addChain(c *api.Call, w *store.Writer, agent *store.Agent, credentials []js
 		}
 		agent.Flagged = agent.Flagged || n > 0
 	}
-	return api.About(core.AddRecord(c.Ctx, w, store.Chains, agent.DID, agent.DID, c.Now, credentials), "%s", agent.DID)
+	// A new key is cheap, so the parent that signed for it pays.
+	row, err := core.RecordRow(parent, store.Chains, store.Record{ID: agent.DID, Subject: agent.DID, ReceivedAt: c.Now}, credentials)
+	if err != nil {
+		return err
+	}
+	used, err := w.Signer(c.Ctx, agent.Parent)
+	if err != nil {
+		return err
+	}
+	if err := parent.KeepForGood(used, row.Bytes); err != nil {
+		return err
+	}
+	return api.About(row.Insert(c.Ctx, w), "%s", agent.DID)
 }

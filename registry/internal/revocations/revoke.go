@@ -9,13 +9,13 @@ package revocations
 import (
 	"cmp"
 	"context"
-	"errors"
 
 	"github.com/molt-go/molt/moltrust/did"
 	"github.com/molt-go/molt/moltrust/proof"
 	"github.com/molt-go/molt/moltrust/revocation"
 	"github.com/molt-go/molt/registry/internal/api"
 	"github.com/molt-go/molt/registry/internal/core"
+	"github.com/molt-go/molt/registry/internal/share"
 	"github.com/molt-go/molt/registry/internal/store"
 	"github.com/molt-go/molt/registry/internal/wire"
 )
@@ -40,52 +40,98 @@ func (h *Handlers) Revoke(c *api.Call, request wire.RevocationRequest) (any, err
 	if _, err := proof.Verify(c.Ctx, did.ResolverFunc(h.Standing.Resolve), request.Issuer, c.Body, proof.WithClock(h.Config.Clock)); err != nil {
 		return nil, err
 	}
-	if err := h.checkIssuer(c.Ctx, request); err != nil {
+	ids, err := h.idsToRevoke(c.Ctx, request)
+	if err != nil {
 		return nil, err
 	}
-	entry := store.Revocation{ID: wire.IDKey(request.ID), Issuer: request.Issuer, Reason: string(request.Reason), RevokedAt: c.Now}
-	err := h.Store.Write(c.Ctx, func(w *store.Writer) (err error) {
-		if err = w.Revoke(c.Ctx, entry); errors.Is(err, store.ErrDuplicate) { // the first one stands
-			entry, err = w.Revocation(c.Ctx, entry.ID, entry.Issuer)
+	payer, err := h.ShareFor(c, request.Issuer)
+	if err != nil {
+		return nil, err
+	}
+	var first store.Revocation
+	err = h.Store.Write(c.Ctx, func(w *store.Writer) (err error) {
+		for _, id := range ids {
+			entry := store.Revocation{Credential: store.Credential{ID: id, Issuer: request.Issuer}, Reason: string(request.Reason), RevokedAt: c.Now}
+			if err := revoke(c.Ctx, w, payer, entry); err != nil {
+				return err
+			}
 		}
+		first, err = w.Revocation(c.Ctx, ids[0], request.Issuer)
 		return err
 	})
-	return statusAnswer(c, request.ID, entry), err
+	return statusAnswer(c, request.ID, first), err
 }
 
-// checkIssuer makes sure that a revocation ends a credential. With the wrong
-// signer it would succeed, and leave the credential in force.
-func (h *Handlers) checkIssuer(ctx context.Context, request wire.RevocationRequest) error {
-	issuer, reserved, err := h.knownIssuer(ctx, request.ID)
+// revoke counts a revocation against the share only if the id is new to the
+// registry. So what was reserved or submitted can always be revoked.
+func revoke(ctx context.Context, w *store.Writer, payer share.Share, entry store.Revocation) error {
+	used, err := w.Signer(ctx, entry.Issuer)
 	if err != nil {
 		return err
 	}
-	if request.Credential != nil && !reserved {
-		var id string
-		if id, issuer, err = wire.Identify(request.Credential); err != nil {
-			return api.Malformed.Errorf("%v", err)
-		}
-		if wire.IDKey(id) != wire.IDKey(request.ID) {
-			return api.Malformed.Errorf("credentialId is not the id of the credential")
-		}
+	known, err := w.KnowsCredential(ctx, entry.Credential)
+	if err == nil && !known {
+		err = payer.Revoke(used)
 	}
-	switch issuer {
-	case request.Issuer:
-		return nil
-	case "":
-		return api.NotFound.Errorf("the registry does not know credential %s, so the request has to include it", request.ID)
+	if err != nil {
+		return err
 	}
-	return api.Forbidden.Errorf("only its issuer, %.100s, revokes credential %s", issuer, request.ID)
+	return w.Revoke(ctx, entry)
 }
 
-// knownIssuer returns the issuer for whom an id was reserved, or else that of
-// the endorsement with that id, or "".
-func (h *Handlers) knownIssuer(ctx context.Context, id string) (issuer string, reserved bool, err error) {
-	reservation, err := h.Store.Reservation(ctx, wire.IDKey(id))
-	if reserved, err = api.Exists(err); reserved || err != nil {
-		return reservation.Issuer, reserved, err
+// idsToRevoke returns the credential's id, and then any other under which it has
+// this registry answer for it. It makes sure that revoking them ends the
+// credential: with the wrong signer that would succeed, and leave it in force.
+func (h *Handlers) idsToRevoke(ctx context.Context, request wire.RevocationRequest) ([]string, error) {
+	id := wire.IDKey(request.ID)
+	if request.Credential == nil {
+		return []string{id}, h.checkKnownIssuer(ctx, id, request.Issuer)
 	}
-	endorsement, err := h.Store.Endorsement(ctx, wire.IDKey(id))
-	_, err = api.Exists(err)
-	return endorsement.Issuer, false, err
+	heading, err := wire.Identify(request.Credential)
+	switch {
+	case err != nil:
+		return nil, api.Malformed.Errorf("%v", err)
+	case wire.IDKey(heading.ID) != id:
+		return nil, api.Malformed.Errorf("credentialId is not the id of the credential")
+	case heading.Issuer != request.Issuer:
+		return nil, notTheIssuer(heading.Issuer, request.ID)
+	}
+	others, err := h.OtherIDs(ctx, heading)
+	if err != nil {
+		return nil, err
+	}
+	ids := append([]string{id}, others...)
+	for _, id := range ids {
+		if err := api.CheckText("the id in the credential's endpoint", id, wire.MaxIDBytes); err != nil {
+			return nil, err
+		}
+		issuer, reserved, err := h.Standing.IssuerOf(ctx, id)
+		if err != nil {
+			return nil, err
+		}
+		if reserved && issuer != request.Issuer {
+			return nil, notTheIssuer(issuer, id)
+		}
+	}
+	return ids, nil
+}
+
+// checkKnownIssuer passes the issuer for whom an id was reserved, or of an endorsement with that id.
+func (h *Handlers) checkKnownIssuer(ctx context.Context, id, signer string) error {
+	known, err := h.Store.KnowsCredential(ctx, store.Credential{ID: id, Issuer: signer})
+	if known || err != nil {
+		return err
+	}
+	issuer, _, err := h.Standing.IssuerOf(ctx, id)
+	switch {
+	case err != nil:
+		return err
+	case issuer == "":
+		return api.NotFound.Errorf("the registry does not know credential %s, so the request has to include it", id)
+	}
+	return notTheIssuer(issuer, id)
+}
+
+func notTheIssuer(issuer, id string) error {
+	return api.Forbidden.Errorf("only its issuer, %.100s, revokes credential %s", issuer, id)
 }

@@ -14,29 +14,13 @@ func statusAnswer(c *api.Call, id string, entry store.Revocation) revocation.Res
 	}
 }
 
-// Status is exact given an issuer or a reserved id. Otherwise it errs on
-// the safe side, and never calls an id good that anyone has revoked.
+// Status serves GET /revocation/{id}.
 func (h *Handlers) Status(c *api.Call) (any, error) {
 	id, issuer := c.Path("id"), c.Query.Get("issuer")
 	if err := api.CheckDID("issuer", issuer); err != nil && issuer != "" {
 		return nil, err
 	}
-	exact := issuer != ""
-	if !exact {
-		var err error
-		if issuer, exact, err = h.knownIssuer(c.Ctx, id); err != nil {
-			return nil, err
-		}
-	}
-	entry, err := h.Store.Revocation(c.Ctx, wire.IDKey(id), issuer)
-	isRevoked, err := api.Exists(err)
-	if err == nil && !isRevoked && !exact && issuer != "" {
-		_, err = h.Store.Revocation(c.Ctx, wire.IDKey(id), "")
-		if err == nil {
-			return nil, api.Conflict.Errorf("two issuers have used this id: add ?issuer=DID")
-		}
-		_, err = api.Exists(err)
-	}
+	entry, err := h.Standing.Published(c.Ctx, id, issuer)
 	return statusAnswer(c, id, entry), err
 }
 

@@ -4,14 +4,14 @@ import (
 	"cmp"
 	"encoding/json"
 	"net/url"
-	"slices"
-	"strings"
 	"sync"
 	"time"
 
 	"github.com/molt-go/molt/moltrust/artifact"
 	"github.com/molt-go/molt/moltrust/revocation"
 	"github.com/molt-go/molt/registry/internal/api"
+	"github.com/molt-go/molt/registry/internal/core"
+	"github.com/molt-go/molt/registry/internal/standing"
 	"github.com/molt-go/molt/registry/internal/store"
 	"github.com/molt-go/molt/registry/internal/wire"
 )
@@ -21,26 +21,6 @@ const (
 	maxListLength = 1 << 22
 	listReuse     = 10 * time.Second
 )
-
-// listNames pairs each status list with the type of credential that it is for.
-var listNames = [][2]string{
-	{"authorization", string(artifact.KindAuthorization)},
-	{"endorsement", string(artifact.KindEndorsement)},
-	{"tier0", string(artifact.KindIdentity)},
-	{"aae", "AgentAuthorizationEnvelope"},
-}
-
-// listNamed returns the short name of the list that either name stands for.
-func listNamed(name string, otherwise api.Cause) (string, error) {
-	var short []string
-	for _, names := range listNames {
-		if slices.Contains(names[:], name) {
-			return names[0], nil
-		}
-		short = append(short, names[0])
-	}
-	return "", otherwise.Errorf("the status lists are %s", strings.Join(short, ", "))
-}
 
 func (h *Handlers) listURL(name string) string {
 	return h.Config.URL + "/revocation/status-list/" + name
@@ -61,7 +41,7 @@ type signedList struct {
 // StatusList serves GET /revocation/status-list/{type}.
 func (h *Handlers) StatusList(c *api.Call) (any, error) {
 	name := c.Path("type")
-	list, err := listNamed(name, api.NotFound)
+	list, err := core.ListNamed(name, api.NotFound)
 	if err != nil {
 		return nil, err
 	}
@@ -104,13 +84,27 @@ func (h *Handlers) Reserve(c *api.Call) (any, error) {
 		return nil, err
 	}
 	issuer := cmp.Or(request.Issuer, c.Agent, h.Operator.ID)
-	list, err := listNamed(request.Type, api.Malformed)
+	list, err := core.ListNamed(request.Type, api.Malformed)
 	if err := cmp.Or(err, api.CheckDID("issuer", issuer), c.ActsFor(issuer)); err != nil {
+		return nil, err
+	}
+	payer, err := h.ShareFor(c, issuer)
+	if err != nil {
 		return nil, err
 	}
 	id := artifact.GenerateID()
 	answer := &wire.Reservation{ID: id, Endpoint: h.Config.URL + "/revocation/" + url.PathEscape(id), List: h.listURL(list)}
 	return answer, h.Store.Write(c.Ctx, func(w *store.Writer) (err error) {
+		if err := standing.NotDeactivated(c.Ctx, w.Reader, issuer); err != nil {
+			return err
+		}
+		used, err := w.Signer(c.Ctx, issuer)
+		if err != nil {
+			return err
+		}
+		if err := payer.KeepForGood(used, 0); err != nil {
+			return err
+		}
 		if answer.Index, err = w.ListLength(c.Ctx, list); err != nil {
 			return err
 		}

@@ -28,7 +28,7 @@ type scoreCache struct {
 
 // A logPosition is how far the log was read, and what came before that reading began.
 type logPosition struct {
-	seq    int64
+	end    store.Position
 	began  time.Duration
 	writes int64
 }
@@ -49,14 +49,21 @@ type signedScore struct {
 
 // A scoreSummary is what has to stay the same for a signed score to be kept.
 type scoreSummary struct {
-	published     float64
-	scored, sybil bool
-	endorsers     int
-	method        string
+	published, consistency float64
+	scored, sybil, anomaly bool
+	endorsers              int
+	method                 string
 }
 
 func summarize(r score.Result, known bool) scoreSummary {
-	return scoreSummary{r.Published(), known && !r.Withheld, r.SybilFlag, r.Endorsers, r.Method}
+	s := scoreSummary{
+		published: r.Published(), scored: known && !r.Withheld, sybil: r.SybilFlag, anomaly: r.AnomalyFlag,
+		endorsers: r.Endorsers, method: r.Method,
+	}
+	if r.Consistency != nil {
+		s.consistency = *r.Consistency
+	}
+	return s
 }
 
 func newScoreCache(s *store.Store) *scoreCache {
@@ -81,22 +88,23 @@ func (c *scoreCache) catchUp(ctx context.Context) error {
 	if current() {
 		return nil
 	}
-	next := &logPosition{seq: c.read.Load().seq, began: time.Since(c.start), writes: c.store.Writes()}
-	changes, err := c.store.Changes(ctx, next.seq)
+	next := &logPosition{began: time.Since(c.start), writes: c.store.Writes()}
+	var err error
+	if next.end, err = c.store.Position(ctx); err != nil {
+		return err
+	}
+	changed, complete, err := c.store.Changes(ctx, c.read.Load().end, next.end)
 	if err != nil {
 		return err
 	}
-	if len(changes) > 0 {
-		next.seq = changes[0].Seq
-		c.mu.Lock()
-		if len(changes) == store.MaxChanges {
-			clear(c.slots)
-		}
-		for _, change := range changes {
-			delete(c.slots, change.DID)
-		}
-		c.mu.Unlock()
+	c.mu.Lock()
+	if !complete {
+		clear(c.slots)
 	}
+	for _, id := range changed {
+		delete(c.slots, id)
+	}
+	c.mu.Unlock()
 	c.read.Store(next)
 	return nil
 }

@@ -2,10 +2,12 @@ package scores
 
 import (
 	"cmp"
+	"context"
 	"strconv"
 
 	"github.com/molt-go/molt/moltrust/moltgraph"
 	"github.com/molt-go/molt/registry/internal/api"
+	"github.com/molt-go/molt/registry/internal/core"
 	"github.com/molt-go/molt/registry/internal/standing"
 	"github.com/molt-go/molt/registry/internal/store"
 	"github.com/molt-go/molt/registry/internal/wire"
@@ -21,12 +23,17 @@ func (h *Handlers) AddEdge(c *api.Call) (any, error) {
 		api.CheckText("on_chain_anchor", edge.Anchor, wire.MaxNameBytes), c.CheckPast("interaction_at", edge.At), c.ActsFor(edge.From)); err != nil {
 		return nil, err
 	}
-	return edge, h.Store.Write(c.Ctx, func(w *store.Writer) error {
-		if err := standing.ActiveAgents(c, w, edge.From, edge.To); err != nil {
-			return err
-		}
-		return api.About(w.AddEdge(c.Ctx, edge, c.Now), "this dealing")
-	})
+	if err := standing.ActiveAgents(c.Ctx, h.Store.Reader, edge.From, edge.To); err != nil {
+		return nil, err
+	}
+	payer, err := h.Payer(c, edge.From)
+	if err != nil {
+		return nil, err
+	}
+	return edge, api.About(h.Keep(c.Ctx, core.Row{
+		Payer: payer, Bytes: len(edge.Context) + len(edge.Source) + len(edge.Anchor),
+		Insert: func(ctx context.Context, w *store.Writer) error { return w.AddEdge(ctx, edge, c.Now) },
+	}), "this dealing")
 }
 
 func (h *Handlers) relation(c *api.Call, from, to, context string) (moltgraph.Result, error) {

@@ -12,7 +12,6 @@ import (
 	"github.com/molt-go/molt/moltrust/score"
 	"github.com/molt-go/molt/registry/internal/api"
 	"github.com/molt-go/molt/registry/internal/core"
-	"github.com/molt-go/molt/registry/internal/standing"
 )
 
 // Handlers serve the routes for scores.
@@ -40,45 +39,16 @@ const (
 	maxGraphAge = 10 * time.Minute
 )
 
-// scoreOf scores one agent from its evidence of now, and its endorsers' scores in g.
-func (h *Handlers) scoreOf(c *api.Call, id string, g *wholeGraph) (score.Response, error) {
-	if _, err := standing.ActiveAgent(c.Ctx, h.Store.Reader, id); err != nil {
-		return score.Response{}, err
-	}
-	response := score.Response{ComputedAt: c.Now.Time, CacheValidUntil: c.Now.Add(score.MaxResponseAge)}
-	var evidence []score.Evidence
-	err := h.Store.Evidence(c.Ctx, id, c.Now.Time, func(e score.Evidence) error {
-		if endorsement, ok := e.(score.Endorsement); ok {
-			end := endorsement.ExpiresAt.Truncate(time.Second) // as an answer states it
-			if !end.After(c.Now.Time) {
-				return nil
-			}
-			if end.Before(response.CacheValidUntil) {
-				response.CacheValidUntil = end
-			}
-		}
-		evidence = append(evidence, e)
-		return nil
-	})
-	if err == nil {
-		response.Result, err = g.scores.Rescore(id, evidence, c.Now.Time)
-	}
-	if err != nil {
-		return score.Response{}, api.Fault(err)
-	}
-	return response, nil
-}
-
 // Signed returns an agent's signed score, from the cache if it still holds.
 func (h *Handlers) Signed(c *api.Call, id string) (json.RawMessage, error) {
 	g := h.graph.Load()
 	return h.cache.get(c.Ctx, id, c.Now.Time, g, func() (*signedScore, error) {
-		response, err := h.scoreOf(c, id, g)
+		response, firstExpiry, err := h.scoreOf(c, id, g)
 		if err != nil {
 			return nil, err
 		}
 		signed := &signedScore{
-			from: c.Now.Add(-time.Second), until: c.Now.Add(min(scoreReuse, response.CacheValidUntil.Sub(c.Now.Time))),
+			from: c.Now.Add(-time.Second), until: c.Now.Add(min(scoreReuse, firstExpiry.Sub(c.Now.Time))),
 			summary: summarize(response.Result, true), generation: g.generation,
 		}
 		signed.body, err = h.signScore(response)
@@ -107,7 +77,7 @@ func (h *Handlers) TrustScore(c *api.Call) (any, error) {
 	if err := c.ActsFor(requester); err != nil {
 		return nil, err
 	}
-	response, err := h.scoreOf(c, id, h.graph.Load())
+	response, _, err := h.scoreOf(c, id, h.graph.Load())
 	if err != nil {
 		return nil, err
 	}

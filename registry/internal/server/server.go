@@ -54,7 +54,7 @@ func New(ctx context.Context, config core.Config) (*Server, error) {
 	}
 	s.anchors = &anchors.Handlers{Registry: r}
 	s.discovery = &discovery.Handlers{Registry: r, Scores: s.scores}
-	s.evidence = &evidence.Handlers{Registry: r}
+	s.evidence = evidence.New(r)
 	s.flags = &flags.Handlers{Registry: r}
 	s.revocations = &revocations.Handlers{Registry: r}
 	s.identity = &identity.Handlers{Registry: r, Revocations: s.revocations}

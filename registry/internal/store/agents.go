@@ -36,6 +36,23 @@ func (r Reader) Agent(ctx context.Context, did string) (Agent, error) {
 	return one[Agent](ctx, r, selectAgents+`did = ?`, did)
 }
 
+// Agents finds those of the DIDs that are registered. It leaves out all but what
+// decides whether an agent may sign: the document, the bootstrap weight and the dates.
+func (r Reader) Agents(ctx context.Context, dids []string) (map[string]Agent, error) {
+	found, err := lookup[briefAgent](ctx, r, `did, document, bootstrap, registered_at, deactivated_at`, "registry_agents", `did = k0`, singleKeys(dids))
+	agents := make(map[string]Agent, len(found))
+	for _, a := range found {
+		agents[a.DID] = Agent(a)
+	}
+	return agents, err
+}
+
+type briefAgent Agent
+
+func (a *briefAgent) fields() []any {
+	return []any{&a.DID, &a.Document, &a.Bootstrap, &a.RegisteredAt, &a.DeactivatedAt}
+}
+
 // AgentByAPIKey finds an agent by the hash of its API key.
 func (r Reader) AgentByAPIKey(ctx context.Context, hash []byte) (Agent, error) {
 	return one[Agent](ctx, r, selectAgents+`api_key_hash = ?`, hash)
@@ -46,9 +63,9 @@ func (r Reader) SubAgents(ctx context.Context, parent string, p Page) ([]Agent, 
 	return all[Agent](ctx, r, selectAgents+`parent <> '' AND parent = ? AND seq > ? ORDER BY seq LIMIT ?`, parent, p.After, p.Limit)
 }
 
-// Seeds lists the agents that have a bootstrap weight.
+// Seeds lists the active agents that have a bootstrap weight.
 func (r Reader) Seeds(ctx context.Context, p Page) ([]Agent, error) {
-	return all[Agent](ctx, r, selectAgents+`bootstrap > 0 AND seq > ? ORDER BY seq LIMIT ?`, p.After, p.Limit)
+	return all[Agent](ctx, r, selectAgents+`bootstrap > 0 AND deactivated_at = 0 AND seq > ? ORDER BY seq LIMIT ?`, p.After, p.Limit)
 }
 
 // AddAgent registers an agent.
@@ -56,7 +73,8 @@ func (w *Writer) AddAgent(ctx context.Context, a Agent) error {
 	if err := w.insert(ctx, "agents", "registry_agents ("+agentColumns+")", a.fields()[1:]...); err != nil || a.Bootstrap == 0 {
 		return err
 	}
-	return w.touch(ctx, a.DID)
+	w.touch(a.DID)
+	return nil
 }
 
 // SetDocument replaces an agent's DID document.
@@ -74,10 +92,11 @@ func (w *Writer) SetBootstrap(ctx context.Context, did string, weight float64) e
 	if err := w.exec(ctx, `UPDATE registry_agents SET bootstrap = ? WHERE did = ?`, weight, did); err != nil {
 		return err
 	}
-	return w.touch(ctx, did)
+	w.touch(did)
+	return nil
 }
 
-// Deactivate ends an agent, and with it the endorsements that it gave.
+// Deactivate ends an agent, and with it the endorsements that it gave. It needs the lock on that signer.
 func (w *Writer) Deactivate(ctx context.Context, did, reason string, now Time) error {
 	if err := w.exec(ctx, `UPDATE registry_agents SET deactivated_at = ?, reason = ? WHERE did = ?`, now, reason, did); err != nil {
 		return err
@@ -85,10 +104,9 @@ func (w *Writer) Deactivate(ctx context.Context, did, reason string, now Time) e
 	if err := w.withdraw(ctx, `issuer = ?`, did); err != nil {
 		return err
 	}
-	if err := w.Count(ctx, "deactivated"); err != nil {
-		return err
-	}
-	return w.touch(ctx, did)
+	w.Count("deactivated")
+	w.touch(did)
+	return nil
 }
 
 // A Stake is an agent's deposit. It is settled once its keeper has acted on its state.

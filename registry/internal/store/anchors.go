@@ -87,5 +87,6 @@ func (w *Writer) UpdateBatch(ctx context.Context, b Batch) error {
 	if err != nil || n == 0 || !b.Published {
 		return err
 	}
-	return w.Count(ctx, "published")
+	w.Count("published")
+	return nil
 }

@@ -32,11 +32,14 @@ func (w *Writer) DropEdges(ctx context.Context, from string) error {
 	return w.exec(ctx, `DELETE FROM registry_edges WHERE from_did = ?`, from)
 }
 
+// loadEdges leaves out the edges of deactivated agents, through whom no trust passes.
 func (r Reader) loadEdges(ctx context.Context, g *moltgraph.Graph, where string, args ...any) error {
 	return each(ctx, r, func(e edge) error {
 		e.At = e.at.Time
 		return g.Add(e.Edge)
-	}, `SELECT `+edgeColumns+` FROM registry_edges WHERE `+where+` ORDER BY happened_at DESC LIMIT ?`, append(args, maxEdges)...)
+	}, `SELECT `+edgeColumns+` FROM registry_edges AS e WHERE `+where+`
+		AND NOT EXISTS (SELECT 1 FROM registry_agents WHERE did IN (e.from_did, e.to_did) AND deactivated_at <> 0)
+		ORDER BY happened_at DESC LIMIT ?`, append(args, maxEdges)...)
 }
 
 // EdgesFrom adds to g the newest edges that leave an agent.
@@ -58,5 +61,5 @@ func (r Reader) EdgesBetween(ctx context.Context, g *moltgraph.Graph, from, to s
 	if err := r.loadEdges(ctx, g, `to_did = ? AND from_did <> ? AND from_did IN (`+near+` UNION `+far+`)`, to, from, from, from); err != nil {
 		return err
 	}
-	return r.loadEdges(ctx, g, `from_did IN (`+near+`) AND to_did IN (SELECT from_did FROM registry_edges WHERE to_did = ?)`, from, to)
+	return r.loadEdges(ctx, g, `from_did IN (`+near+`) AND EXISTS (SELECT 1 FROM registry_edges WHERE to_did = ? AND from_did = e.to_did)`, from, to)
 }

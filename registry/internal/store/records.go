@@ -23,6 +23,8 @@ type Record struct {
 	ID, Subject string
 	ReceivedAt  Time
 	Body        []byte
+	// EndsAt, if set, is when the retention of a record begins that would otherwise be kept for good. It is only written.
+	EndsAt Time
 }
 
 const selectRecords = `SELECT seq, id, subject, received_at, body FROM registry_records AS r WHERE kind = ? AND `
@@ -47,5 +49,6 @@ func (r Reader) OpenFlags(ctx context.Context) ([]Record, error) {
 
 // AddRecord stores a record.
 func (w *Writer) AddRecord(ctx context.Context, kind Kind, r Record) error {
-	return w.insert(ctx, string(kind), "registry_records (kind, id, subject, received_at, body)", string(kind), r.ID, r.Subject, r.ReceivedAt, r.Body)
+	return w.insert(ctx, string(kind), "registry_records (kind, id, subject, received_at, body, ends_at)",
+		string(kind), r.ID, r.Subject, r.ReceivedAt, r.Body, r.EndsAt)
 }

@@ -71,7 +71,8 @@ func (w *Writer) dropBridges(ctx context.Context, did, where, value string) erro
 	if err != nil {
 		return err
 	}
-	return w.touch(ctx, did)
+	w.touch(did)
+	return nil
 }
 
 // An Import is an agent's score in another system.
@@ -103,7 +104,8 @@ func (w *Writer) PutImport(ctx context.Context, i Import) error {
 	if err := w.insert(ctx, "", "registry_imports ("+importColumns+")", i.fields()...); err != nil {
 		return err
 	}
-	return w.touch(ctx, i.DID)
+	w.touch(i.DID)
+	return nil
 }
 
 // Unlink removes all of an agent's wallets, bridges and imports.

@@ -33,16 +33,21 @@ func (h *Handlers) ImportScore(c *api.Call) (any, error) {
 	}
 	mapped := score.Result{Score: worth.Breakdown.Imported}.Published()
 	answer := map[string]any{"moltrust_did": request.DID, "external_score": value, "mapped_score": mapped, "source": request.System}
+	bridge, err := signedBridge(c, h.Store.Reader, request)
+	if err != nil {
+		return nil, err
+	}
+	message := wallet.ImportMessage(request.ExternalDID, request.DID, string(request.Score))
+	if err := wallet.Verify(wallet.Chain(bridge.Chain), bridge.Address, message, request.Proof); err != nil {
+		return nil, err
+	}
 	return answer, h.Store.Write(c.Ctx, func(w *store.Writer) error {
-		bridge, err := w.Bridge(c.Ctx, request.ExternalDID)
-		if bridged, err := api.Exists(err); err != nil {
+		current, err := signedBridge(c, w.Reader, request)
+		if err != nil {
 			return err
-		} else if !bridged || bridge.DID != request.DID || bridge.Address == "" {
-			return api.Forbidden.Errorf("an import needs a bridge from %s to %s that a wallet signed", request.ExternalDID, request.DID)
 		}
-		message := wallet.ImportMessage(request.ExternalDID, request.DID, string(request.Score))
-		if err := wallet.Verify(wallet.Chain(bridge.Chain), bridge.Address, message, request.Proof); err != nil {
-			return err
+		if current.Address != bridge.Address {
+			return api.Conflict.Errorf("another wallet has just signed the bridge")
 		}
 		if err := w.PutImport(c.Ctx, store.Import{DID: request.DID, System: request.System, External: request.ExternalDID, Score: value, ReceivedAt: c.Now}); err != nil {
 			return err
@@ -53,4 +58,13 @@ func (h *Handlers) ImportScore(c *api.Call) (any, error) {
 		}
 		return err
 	})
+}
+
+func signedBridge(c *api.Call, db store.Reader, request wire.ImportRequest) (store.Bridge, error) {
+	bridge, err := db.Bridge(c.Ctx, request.ExternalDID)
+	bridged, err := api.Exists(err)
+	if err == nil && (!bridged || bridge.DID != request.DID || bridge.Address == "") {
+		err = api.Forbidden.Errorf("an import needs a bridge from %s to %s that a wallet signed", request.ExternalDID, request.DID)
+	}
+	return bridge, err
 }

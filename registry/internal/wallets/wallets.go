@@ -33,21 +33,7 @@ func (h *Handlers) Nonce(c *api.Call) (any, error) {
 	if err != nil {
 		return nil, err
 	}
-	var nonce store.Nonce
-	err = h.Store.Write(c.Ctx, func(w *store.Writer) error {
-		if _, err := standing.ActiveAgent(c.Ctx, w.Reader, id); err != nil {
-			return err
-		}
-		young, err := w.Nonces(c.Ctx, walletScope(id, chain), store.Time{Time: c.Now.Add(core.NonceLife / 2)})
-		if err != nil {
-			return err
-		} else if len(young) > 0 {
-			nonce = young[0]
-			return nil
-		}
-		nonce = core.NewNonce(c)
-		return w.AddNonce(c.Ctx, walletScope(id, chain), nonce)
-	})
+	nonce, err := h.youngNonce(c, id, chain)
 	scheme := "personal_sign, EIP-191"
 	if chain == wallet.Solana {
 		scheme = "ed25519"
@@ -56,6 +42,31 @@ func (h *Handlers) Nonce(c *api.Call) (any, error) {
 		Nonce: nonce.Value, Chain: chain, Message: wallet.BindingMessage(id, nonce.Value),
 		Instructions: "Sign this message with your " + string(chain) + " wallet (" + scheme + ")", ExpiresIn: int(nonce.ExpiresAt.Sub(c.Now.Time).Seconds()),
 	}, err
+}
+
+// youngNonce takes the write lock only if it has to make a nonce.
+func (h *Handlers) youngNonce(c *api.Call, id string, chain wallet.Chain) (nonce store.Nonce, err error) {
+	if _, err := standing.ActiveAgent(c.Ctx, h.Store.Reader, id); err != nil {
+		return nonce, err
+	}
+	find := func(db store.Reader) (bool, error) {
+		young, err := db.Nonces(c.Ctx, walletScope(id, chain), store.Time{Time: c.Now.Add(core.NonceLife / 2)})
+		if len(young) > 0 {
+			nonce = young[0]
+		}
+		return len(young) > 0, err
+	}
+	if found, err := find(h.Store.Reader); found || err != nil {
+		return nonce, err
+	}
+	err = h.Store.Write(c.Ctx, func(w *store.Writer) error {
+		if found, err := find(w.Reader); found || err != nil {
+			return err
+		}
+		nonce = core.NewNonce(c)
+		return w.AddNonce(c.Ctx, walletScope(id, chain), nonce)
+	})
+	return nonce, err
 }
 
 func readBinding(c *api.Call) (b wire.Binding, err error) {

@@ -1,0 +1,109 @@
+package store
+
+import (
+	"context"
+
+	"github.com/molt-go/molt/internal/sqldb"
+)
+
+// A Writer is one transaction.
+//
+// To rule out deadlocks, a transaction takes its locks in this order: that of
+// [Store.Write], its signers, that of the revocations, and last its lane.
+type Writer struct {
+	Reader
+	tx *sqldb.Tx
+
+	// These are written just before the commit.
+	signers map[string]*lockedSigner
+	counts  map[string]int64
+	touched []string
+}
+
+// Write runs f in a transaction. It returns once the changes are durable, and
+// show in every replica's scores.
+//
+// These writes take turns, across replicas too, so whatever f reads stays true
+// until it commits. The exception is what a [Queue] writes: to hold that still
+// for an agent, take [Writer.Signer].
+func (s *Store) Write(ctx context.Context, f func(*Writer) error) error {
+	touched, err := s.transact(ctx, func(w *Writer) error {
+		if err := w.tx.Lock(ctx, "registry"); err != nil {
+			return err
+		}
+		return f(w)
+	})
+	if touched {
+		s.announce()
+	}
+	return err
+}
+
+// transact reports whether it committed a change to some score.
+func (s *Store) transact(ctx context.Context, f func(*Writer) error) (touched bool, err error) {
+	var w *Writer
+	err = s.db.Tx(ctx, func(tx *sqldb.Tx) error {
+		w = &Writer{Reader: Reader{s.db, tx}, tx: tx, signers: map[string]*lockedSigner{}, counts: map[string]int64{}}
+		if err := f(w); err != nil {
+			return err
+		}
+		if err := w.saveSigners(ctx); err != nil {
+			return err
+		}
+		return w.saveLane(ctx, s.lane)
+	})
+	return err == nil && len(w.touched) > 0, err
+}
+
+// A Queue takes the writes that come in numbers, such as evidence. Those that
+// arrive together share a transaction and its commit. It does not take the lock
+// of [Store.Write], so on PostgreSQL it waits only for those who write about the
+// same signers.
+type Queue[T any] struct {
+	store   *Store
+	batcher sqldb.Batcher[*queued[T]]
+}
+
+type queued[T any] struct {
+	item    T
+	refusal error
+	touched bool
+}
+
+// NewQueue returns a queue whose batches are stored by write. That returns a
+// refusal or nil for each item, and must leave no trace of one that it refuses.
+// An error fails the whole batch. After a deadlock it is called again.
+func NewQueue[T any](s *Store, write func(ctx context.Context, w *Writer, items []T) (refusals []error, err error)) *Queue[T] {
+	q := &Queue[T]{store: s}
+	q.batcher.Run = func(ctx context.Context, batch []*queued[T]) error {
+		items := make([]T, len(batch))
+		for i, entry := range batch {
+			items[i] = entry.item
+		}
+		var refusals []error
+		touched, err := s.transact(ctx, func(w *Writer) (err error) {
+			refusals, err = write(ctx, w, items)
+			return err
+		})
+		if err != nil {
+			return err
+		}
+		for i, entry := range batch {
+			entry.refusal, entry.touched = refusals[i], touched
+		}
+		return nil
+	}
+	return q
+}
+
+// Submit returns once the item is refused, or else is durable and shows in every replica's scores.
+func (q *Queue[T]) Submit(ctx context.Context, item T) error {
+	entry := &queued[T]{item: item}
+	if err := q.batcher.Do(ctx, entry); err != nil {
+		return err
+	}
+	if entry.touched {
+		q.store.announce() // here, so that the next batch need not wait for it
+	}
+	return entry.refusal
+}
