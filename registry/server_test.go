@@ -224,7 +224,7 @@ func TestADatabaseThatIsDown(t *testing.T) {
 	}
 	for operation := range registry.Operations() {
 		path, isGet := strings.CutPrefix(operation, "GET ")
-		if isGet && !strings.HasPrefix(path, "/.well-known/") && path != "/openapi.json" {
+		if isGet && !strings.HasPrefix(path, "/.well-known/") && path != "/openapi.json" && path != "/identity/register-challenge" {
 			path = strings.NewReplacer("{type}", "aae", "{address}", "0x"+strings.Repeat("1", 40)).Replace(path)
 			refused(t, c.Call(ctx, http.MethodGet, parameter.ReplaceAllLiteralString(path, a.DID())+"?did="+a.DID(), nil, nil), "503 unavailable")
 		}

@@ -14,7 +14,8 @@ import (
 
 const (
 	// recentProofs is how many proofs of each side a fresh score reads. With the
-	// default parameters, half as many earn the whole interaction bonus.
+	// default parameters, half as many earn the whole interaction bonus, and the
+	// bounded method judges conduct by as many.
 	recentProofs = 100
 	// minAnswerLife is the time within which a revocation has to reach a verifier
 	// (§5.3). No expiry makes an answer shorter, or it could lapse on its way.

@@ -22,6 +22,8 @@ CREATE INDEX registry_endorsements_pair ON registry_endorsements (issuer, subjec
 CREATE UNIQUE INDEX registry_proofs_id ON registry_proofs (id, initiator, responder);
 CREATE INDEX registry_proofs_responder ON registry_proofs (responder, single_sig, seq);
 CREATE INDEX registry_proofs_one_sided ON registry_proofs (initiator, responder) WHERE single_sig;
+CREATE INDEX registry_proofs_begun ON registry_proofs (initiator, happened_at, ` + proofRank + `);
+CREATE INDEX registry_proofs_countersigned ON registry_proofs (responder, single_sig, happened_at, ` + proofRank + `);
 
 CREATE TABLE registry_signers (
 	did {text} PRIMARY KEY, last_named BIGINT NOT NULL, repaid_at BIGINT NOT NULL,
@@ -44,6 +46,11 @@ CREATE INDEX registry_imports_age ON registry_imports (received_at);
 DROP INDEX registry_edges_to;
 CREATE INDEX registry_edges_to ON registry_edges (to_did, from_did)`
 }
+
+// proofRank orders the proofs of one moment as scoring does: those that both have
+// signed count as the later, and then the worse outcomes. It is part of two indexes.
+const proofRank = `(CASE WHEN single_sig THEN 0 ELSE 4 END +
+	CASE outcome WHEN 'completed' THEN 0 WHEN 'partial' THEN 1 WHEN 'disputed' THEN 2 ELSE 3 END)`
 
 const postgresWithoutUniqueIDs = `
 ALTER TABLE registry_endorsements DROP CONSTRAINT registry_endorsements_id_key;

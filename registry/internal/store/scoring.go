@@ -57,7 +57,8 @@ func (l loader) addProof(p Proof) error {
 func (l loader) proofs(ctx context.Context, limit int) (complete bool, err error) {
 	complete = true
 	for _, part := range []string{asInitiator, asCountersigner} {
-		proofs, err := all[Proof](ctx, l.Reader, `SELECT `+proofColumns+` FROM registry_proofs WHERE `+part+` ORDER BY seq DESC LIMIT ?`, l.did, int64(limit)+1)
+		proofs, err := all[Proof](ctx, l.Reader, `SELECT `+proofColumns+` FROM registry_proofs WHERE `+part+`
+			ORDER BY happened_at DESC, `+proofRank+` DESC LIMIT ?`, l.did, int64(limit)+1)
 		if err != nil {
 			return false, err
 		}
