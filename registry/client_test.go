@@ -90,7 +90,7 @@ func TestZeroValuesFailWithoutPanic(t *testing.T) {
 		value := reflect.ValueOf(receiver)
 		for i := range value.NumMethod() {
 			method, name := value.Method(i), value.Type().Method(i).Name
-			if name == "ServeHTTP" || name == "WithAPIKey" || name == "Client" {
+			if name == "ServeHTTP" || name == "Client" || strings.HasPrefix(name, "With") {
 				continue
 			}
 			args := []reflect.Value{reflect.ValueOf(t.Context())}
