@@ -5,10 +5,13 @@ import (
 	"errors"
 	"fmt"
 	"iter"
+	"slices"
 	"time"
 
+	"github.com/molt-go/molt/carrier/internal/agent"
+	"github.com/molt-go/molt/carrier/internal/identity"
+	"github.com/molt-go/molt/carrier/internal/routing"
 	"github.com/molt-go/molt/carrier/internal/store"
-	"github.com/molt-go/molt/internal/strictjson"
 	"github.com/molt-go/molt/moltnumber"
 	"github.com/molt-go/molt/moltprotocol"
 	"github.com/molt-go/molt/moltsim"
@@ -30,7 +33,7 @@ func (c *Carrier) Enroll(ctx context.Context, nation string, s Settings) (*molts
 	if !c.usable() {
 		return nil, errNotMade
 	}
-	return c.issue(ctx, c.newAgent(s), nation, moltprotocol.PublicKey{})
+	return c.enroll(ctx, nation, moltprotocol.PublicKey{}, s)
 }
 
 // EnrollKey is [Carrier.Enroll] for an agent that brings its own key. The
@@ -39,15 +42,20 @@ func (c *Carrier) EnrollKey(ctx context.Context, proof KeyProof, s Settings) (*m
 	if err := c.checkProof(proof); err != nil {
 		return nil, err
 	}
-	return c.issue(ctx, c.newAgent(s), proof.Number.Nation(), proof.Key)
+	return c.enroll(ctx, proof.Number.Nation(), proof.Key, s)
 }
 
-func (c *Carrier) newAgent(s Settings) *agent {
-	return &agent{Agent: &store.Agent{ID: c.newID()}, profile: profile{Settings: s}}
+func (c *Carrier) enroll(ctx context.Context, nation string, key moltprotocol.PublicKey, s Settings) (*moltsim.Profile, error) {
+	a := &agent.Agent{ID: c.router.IDs.New(c.cfg.Clock())}
+	if err := s.applyTo(&a.Profile); err != nil {
+		return nil, err
+	}
+	return c.issue(ctx, a, nation, key)
 }
 
-// Reissue gives an agent a new key and so a new number. The old ones end at once;
-// the settings and tasks stay. Allowlists and forwarding that name it do not follow.
+// Reissue gives an agent a new key and so a new number. The old ones end at once,
+// and with them the streams, claims and push URL of the old key. The owner's
+// settings and the tasks stay. Allowlists and forwarding that name it do not follow.
 func (c *Carrier) Reissue(ctx context.Context, number moltnumber.Number) (*moltsim.Profile, error) {
 	return c.reissue(ctx, number, moltprotocol.PublicKey{})
 }
@@ -67,32 +75,39 @@ func (c *Carrier) ReissueKey(ctx context.Context, number moltnumber.Number, proo
 }
 
 func (c *Carrier) reissue(ctx context.Context, number moltnumber.Number, key moltprotocol.PublicKey) (sim *moltsim.Profile, err error) {
-	err = c.changeAgent(ctx, number, func(a *agent) (err error) {
+	err = c.changeAgent(ctx, number, func(a *agent.Agent) (err error) {
 		const kept = 100
-		a.Previous = append(a.Previous[max(0, len(a.Previous)-kept+1):], number)
+		a.Previous = append(slices.Clone(a.Previous[max(0, len(a.Previous)-kept+1):]), number)
+		if !a.OwnersPush {
+			a.PushURL = ""
+		}
 		sim, err = c.issue(ctx, a, number.Nation(), key)
 		return err
 	})
-	return sim, err
+	if err != nil {
+		return nil, err
+	}
+	c.router.Withdraw(ctx, sim.AgentID)
+	return sim, nil
 }
 
-func (c *Carrier) issue(ctx context.Context, a *agent, code string, key moltprotocol.PublicKey) (*moltsim.Profile, error) {
-	now := c.cfg.Clock()
+func (c *Carrier) issue(ctx context.Context, a *agent.Agent, code string, key moltprotocol.PublicKey) (*moltsim.Profile, error) {
+	now, id := c.cfg.Clock(), c.router.Identity
 	nation, err := c.served(code, now)
 	if err != nil {
 		return nil, err
 	}
-	certificate := c.cfg.Certificate
+	certificate := id.Certificate
 	sim, err := moltsim.Issue(moltsim.Profile{
-		AgentID: a.ID, PublicKey: key, NationType: nation.Type, CallBase: c.cfg.CallBase, CarrierCertificate: &certificate,
-	}, code, c.cfg.Key, now)
+		AgentID: a.ID, PublicKey: key, NationType: nation.Type, CallBase: id.CallBase, CarrierCertificate: &certificate,
+	}, code, id.Key, now)
 	if err != nil {
 		return nil, fmt.Errorf("carrier: %w", err)
 	}
-	if _, err := c.agent(ctx, sim.Number); err == nil {
+	if _, err := c.router.Agent(ctx, sim.Number); err == nil {
 		return nil, fmt.Errorf("%w: %s", ErrExists, sim.Number)
 	}
-	a.Number, a.PublicKey, a.Issued = sim.Number.String(), sim.PublicKey.Ed25519(), now.Unix()
+	a.Number, a.Key, a.Issued = sim.Number, sim.PublicKey, now.Unix()
 	switch err := c.putAgent(ctx, a); {
 	case errors.Is(err, store.ErrRetired):
 		return nil, fmt.Errorf("%w: %s", ErrRetired, sim.Number)
@@ -104,19 +119,10 @@ func (c *Carrier) issue(ctx context.Context, a *agent, code string, key moltprot
 	return sim, nil
 }
 
-// nation returns a listed nation, or else an open one.
-func (c *Carrier) nation(code string) (n Nation, listed bool) {
-	for _, n := range c.cfg.Nations {
-		if n.Code == code {
-			return n, true
-		}
-	}
-	return Nation{Code: code, Type: moltprotocol.NationOpen}, false
-}
-
 // served returns the nation if an agent enrolled in it now would have a whole chain.
-func (c *Carrier) served(code string, now time.Time) (Nation, error) {
-	n, listed := c.nation(code)
+func (c *Carrier) served(code string, now time.Time) (identity.Nation, error) {
+	id := c.router.Identity
+	n, listed := id.Nation(code)
 	err := moltnumber.CheckNation(code)
 	switch {
 	case err != nil:
@@ -126,46 +132,32 @@ func (c *Carrier) served(code string, now time.Time) (Nation, error) {
 		err = fmt.Errorf("%s is not among the carrier's nations", code)
 	case n.Type == moltprotocol.NationOpen:
 	case n.Delegation == nil:
-		err = fmt.Errorf("the owner of %s has not delegated to %s", code, c.domain)
+		err = fmt.Errorf("the owner of %s has not delegated to %s", code, id.Domain())
 	default:
-		err = n.Delegation.Verify(n.trusted(), c.domain, c.cfg.Certificate.CarrierKey, now)
+		err = n.Delegation.Verify(n.Nation, id.Domain(), id.Certificate.CarrierKey, now)
 	}
 	if err == nil {
-		err = c.cfg.Certificate.Verify(c.trust.Roots, now)
+		err = id.Certificate.Verify(c.trust.Roots, now)
 	}
 	if err != nil {
-		return Nation{}, fmt.Errorf("%w: %w", ErrNation, err)
+		return identity.Nation{}, fmt.Errorf("%w: %w", ErrNation, err)
 	}
 	return n, nil
 }
 
-func (c *Carrier) putAgent(ctx context.Context, a *agent) (err error) {
-	if err := a.complete(); err != nil {
+func (c *Carrier) putAgent(ctx context.Context, a *agent.Agent) error {
+	err := c.router.PutAgent(ctx, a)
+	if errors.Is(err, routing.ErrProfileTooLarge) {
 		return fmt.Errorf("%w settings: %w", ErrMalformed, err)
 	}
-	if a.Profile, err = strictjson.Marshal(a.profile); err != nil {
-		return err
-	}
-	if len(a.Profile) > maxProfileBytes {
-		return fmt.Errorf("%w settings: they are over %d bytes as JSON", ErrMalformed, maxProfileBytes)
-	}
-	a.Version++
-	return c.store.PutAgent(ctx, a.Agent)
+	return err
 }
 
-// changeAgent calls put with the stored agent until nobody else writes first.
-func (c *Carrier) changeAgent(ctx context.Context, number moltnumber.Number, put func(*agent) error) error {
-	for {
-		a, err := c.agent(ctx, number)
-		if err != nil {
-			return err
-		}
-		err = put(a)
-		raced := errors.Is(err, store.ErrConflict) || errors.Is(err, store.ErrRetired) || errors.Is(err, store.ErrNotFound)
-		if !raced || ctx.Err() != nil {
-			return err
-		}
+func (c *Carrier) changeAgent(ctx context.Context, number moltnumber.Number, put func(*agent.Agent) error) error {
+	if !c.usable() {
+		return errNotMade
 	}
+	return c.router.ChangeAgent(ctx, number, put)
 }
 
 // Update changes an agent's settings. It may call change more than once, each
@@ -174,21 +166,22 @@ func (c *Carrier) Update(ctx context.Context, number moltnumber.Number, change f
 	if change == nil {
 		return fmt.Errorf("%w update: it has no function", ErrMalformed)
 	}
-	return c.changeAgent(ctx, number, func(a *agent) error {
-		webhook := a.Webhook
-		change(&a.Settings)
+	return c.changeAgent(ctx, number, func(a *agent.Agent) error {
+		s := settingsOf(a.Profile)
+		change(&s)
+		newWebhook := s.Webhook != a.Webhook
+		if err := s.applyTo(&a.Profile); err != nil {
+			return err
+		}
+		if newWebhook {
+			a.Back = c.cfg.Clock()
+		}
 		if err := c.putAgent(ctx, a); err != nil {
 			return err
 		}
-		if a.Webhook != webhook && a.Failures > 0 {
-			if err := c.store.WebhookRecovered(ctx, a.ID); err != nil {
-				return err
-			}
-		}
-		if a.Webhook != webhook && a.Webhook != "" {
-			c.wakeAll(ctx, a.ID)
-		} else {
-			c.wakeIfBack(ctx, a.ID, true)
+		defer c.router.Kick(a.ID)
+		if newWebhook && a.Circuit.Failures > 0 {
+			return c.router.Store.ChangeCircuit(ctx, a.ID, func(agent.Circuit) agent.Circuit { return agent.Circuit{} })
 		}
 		return nil
 	})
@@ -196,19 +189,25 @@ func (c *Carrier) Update(ctx context.Context, number moltnumber.Number, change f
 
 // Retire ends an agent for good. Its number answers 410, and its waiting tasks fail.
 func (c *Carrier) Retire(ctx context.Context, number moltnumber.Number) error {
-	return c.changeAgent(ctx, number, func(*agent) error {
-		defer c.nudge()
-		return c.store.RetireAgent(ctx, c.now(), number.String())
+	return c.changeAgent(ctx, number, func(a *agent.Agent) error {
+		if err := c.router.Store.RetireAgent(ctx, number.String()); err != nil {
+			return err
+		}
+		c.router.Withdraw(ctx, a.ID)
+		return nil
 	})
 }
 
 // Agent returns the agent that has a number.
 func (c *Carrier) Agent(ctx context.Context, number moltnumber.Number) (Agent, error) {
-	a, err := c.agent(ctx, number)
+	if !c.usable() {
+		return Agent{}, errNotMade
+	}
+	a, err := c.router.Agent(ctx, number)
 	if err != nil {
 		return Agent{}, err
 	}
-	return a.export(c.now()), nil
+	return c.export(a), nil
 }
 
 // Agents yields every agent in the order of their numbers, and stops after an error.
@@ -218,60 +217,24 @@ func (c *Carrier) Agents(ctx context.Context) iter.Seq2[Agent, error] {
 			yield(Agent{}, errNotMade)
 			return
 		}
-		for stored, err := range allAgents(ctx, c.store) {
-			var a *agent
-			if err == nil {
-				a, err = decodeAgent(stored)
-			}
+		for a, err := range allAgents(ctx, c.router.Store) {
 			if err != nil {
 				yield(Agent{}, err)
 				return
 			}
-			if !yield(a.export(c.now()), nil) {
+			if !yield(c.export(a), nil) {
 				return
 			}
 		}
 	}
 }
 
-func (a *agent) export(now int64) Agent {
-	out := Agent{Number: a.number, ID: a.ID, Settings: a.Settings, Online: a.online(now)}
-	if a.LastSeen > 0 {
-		out.LastSeen = time.UnixMilli(a.LastSeen).UTC()
+func (c *Carrier) export(a *agent.Agent) Agent {
+	return Agent{
+		Number:   a.Number,
+		ID:       a.ID,
+		Settings: settingsOf(a.Profile),
+		LastSeen: a.LastSeen.UTC().Truncate(time.Millisecond),
+		Online:   a.Online(c.cfg.Clock()),
 	}
-	return out
-}
-
-func (c *Carrier) agent(ctx context.Context, number moltnumber.Number) (*agent, error) {
-	if !c.usable() {
-		return nil, errNotMade
-	}
-	found, err := c.store.Agents(ctx, c.now(), number.String())
-	if err != nil {
-		return nil, err
-	}
-	if found[0] == nil {
-		return nil, c.absent(ctx, number)
-	}
-	return decodeAgent(found[0])
-}
-
-// absent says why no agent has a number.
-func (c *Carrier) absent(ctx context.Context, number moltnumber.Number) error {
-	switch retired, err := c.store.Retired(ctx, number.String()); {
-	case err != nil:
-		return err
-	case retired:
-		return fmt.Errorf("%w: %s", ErrRetired, number)
-	}
-	return fmt.Errorf("%w: %s", ErrNotFound, number)
-}
-
-// agentByID returns nil for an agent that was retired.
-func (c *Carrier) agentByID(ctx context.Context, id string) (*agent, error) {
-	stored, err := c.store.AgentByID(ctx, c.now(), id)
-	if err != nil && !errors.Is(err, store.ErrNotFound) {
-		return nil, err
-	}
-	return decodeAgent(stored)
 }

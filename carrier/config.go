@@ -9,11 +9,12 @@ import (
 	"log/slog"
 	"net/http"
 	"net/netip"
-	"net/url"
 	"slices"
 	"strings"
 	"time"
 
+	"github.com/molt-go/molt/carrier/internal/address"
+	"github.com/molt-go/molt/carrier/internal/identity"
 	"github.com/molt-go/molt/certchain"
 	"github.com/molt-go/molt/internal/netguard"
 	"github.com/molt-go/molt/moltnumber"
@@ -59,12 +60,22 @@ type Config struct {
 	// request, so it should be quick. Nil observes nothing.
 	Observe func(Event)
 
-	// RingTimeout is how long a webhook has to answer. Zero means 30 seconds.
+	// RingTimeout is how long a caller waits for a webhook's answer, before it is
+	// told that its task is queued. Zero means 30 seconds.
 	RingTimeout time.Duration
+	// AnswerTimeout is how long a webhook may stay silent before the attempt fails.
+	// Past RingTimeout the carrier listens only while [Carrier.Run] is running. Zero
+	// means ten times RingTimeout.
+	AnswerTimeout time.Duration
 	// Retention is how long a task is kept after its last change. Zero means 30 days.
 	Retention time.Duration
 	// MaxInbox is how many tasks may wait for one agent. Zero means 1,000.
 	MaxInbox int
+	// MaxBodyBytes bounds a request and a webhook's answer. It may be up to 16 MiB,
+	// and webhooks must then take more too. Zero means 256 KiB.
+	MaxBodyBytes int64
+	// RateLimits replaces those of the default limits that it sets.
+	RateLimits RateLimits
 	// NoRateLimit switches the rate limits off.
 	NoRateLimit bool
 	// TrustedProxies may name the peer in X-Forwarded-For. Nil believes nobody.
@@ -113,24 +124,31 @@ func (cfg *Config) complete() error {
 		return errors.New("the Certificate is missing, or is for another key")
 	case cfg.Store == nil || cfg.Store.impl == nil:
 		return errors.New("a Store is needed: use NewSQLStore or NewMemoryStore")
-	case cfg.RingTimeout < 0 || cfg.Retention < 0 || cfg.MaxInbox < 0:
-		return errors.New("RingTimeout, Retention and MaxInbox cannot be negative")
+	case cfg.RingTimeout < 0 || cfg.AnswerTimeout < 0 || cfg.Retention < 0 || cfg.MaxInbox < 0:
+		return errors.New("RingTimeout, AnswerTimeout, Retention and MaxInbox cannot be negative")
+	case cfg.MaxBodyBytes < 0 || cfg.MaxBodyBytes > 16<<20:
+		return errors.New("MaxBodyBytes must be from 1 byte to 16 MiB")
 	}
 	if err := cfg.Certificate.Verify([]certchain.Root{cfg.Root}, cfg.Clock()); err != nil {
 		return err
 	}
-	if cfg.CallBase, err = cleanBase(cfg.CallBase); err != nil {
+	if cfg.CallBase, err = address.Base(cfg.CallBase); err != nil {
 		return fmt.Errorf("the call base %w", err)
 	}
 	if cfg.BlockedCallers, err = cleanPatterns(cfg.BlockedCallers); err != nil {
 		return err
 	}
-	if err := errors.Join(cfg.completeNations(), checkDirectory(cfg.Directory), checkBlockedNetworks(cfg.BlockedNetworks)); err != nil {
+	if err := errors.Join(cfg.completeNations(), checkDirectory(cfg.Directory), checkBlockedNetworks(cfg.BlockedNetworks), cfg.RateLimits.check()); err != nil {
 		return err
 	}
 	cfg.BlockedNetworks, cfg.TrustedProxies = slices.Clone(cfg.BlockedNetworks), slices.Clone(cfg.TrustedProxies)
 	cfg.AllowedNetworks = slices.Clone(cfg.AllowedNetworks)
 	cfg.RingTimeout = cmp.Or(cfg.RingTimeout, 30*time.Second)
+	cfg.AnswerTimeout = cmp.Or(cfg.AnswerTimeout, 10*cfg.RingTimeout)
+	if cfg.AnswerTimeout < cfg.RingTimeout {
+		return errors.New("AnswerTimeout cannot be shorter than RingTimeout")
+	}
+	cfg.MaxBodyBytes = cmp.Or(cfg.MaxBodyBytes, 256<<10)
 	cfg.Retention = cmp.Or(cfg.Retention, 30*24*time.Hour)
 	cfg.MaxInbox = cmp.Or(cfg.MaxInbox, 1000)
 	cfg.Logger = cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler))
@@ -170,29 +188,20 @@ func (cfg *Config) completeNations() error {
 	return nil
 }
 
-// checkURL's errors complete a sentence, and never repeat a URL that may hold a token.
-func checkURL(text string) (*url.URL, error) {
-	u, err := url.Parse(text)
-	switch {
-	case len(text) > 2048:
-		return nil, errors.New("is over 2,048 bytes")
-	case err != nil || u.Scheme != "http" && u.Scheme != "https" || u.Hostname() == "" || strings.Contains(text, " "):
-		return nil, errors.New("must be an http or https URL")
-	case u.User != nil || strings.Contains(text, "#"):
-		return nil, errors.New("cannot hold a user name, password or fragment")
+func (cfg *Config) trust() certchain.Trust {
+	trust := certchain.Trust{Roots: append([]certchain.Root{cfg.Root}, cfg.Roots...), UnlistedNationsOpen: cfg.UnlistedNationsOpen}
+	for _, n := range cfg.Nations {
+		trust.Nations = append(trust.Nations, n.trusted())
 	}
-	return u, nil
+	return trust
 }
 
-func cleanBase(text string) (string, error) {
-	u, err := checkURL(text)
-	if err != nil {
-		return "", err
+func (cfg *Config) identity() *identity.Identity {
+	id := &identity.Identity{Key: cfg.Key, Certificate: cfg.Certificate, Root: cfg.Root, CallBase: cfg.CallBase}
+	for _, n := range cfg.Nations {
+		id.Nations = append(id.Nations, identity.Nation{Nation: n.trusted(), Name: n.Name, Delegation: n.Delegation})
 	}
-	if strings.Contains(text, "?") {
-		return "", errors.New("cannot hold a query")
-	}
-	return strings.TrimRight(u.String(), "/"), nil
+	return id
 }
 
 // checkBlockedNetworks refuses a range that could match no peer.
@@ -223,10 +232,4 @@ func cleanPatterns(patterns []string) ([]string, error) {
 		clean = append(clean, text)
 	}
 	return clean, nil
-}
-
-func matchesAny(patterns []string, number moltnumber.Number) bool {
-	return !number.IsZero() && slices.ContainsFunc(patterns, func(pattern string) bool {
-		return strings.HasPrefix(number.String(), strings.TrimSuffix(pattern, "*"))
-	})
 }

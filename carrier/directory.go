@@ -5,10 +5,9 @@ import (
 	"context"
 	"fmt"
 	"net/http"
-	"sync"
-	"time"
 
-	"github.com/molt-go/molt/internal/netguard"
+	"github.com/molt-go/molt/carrier/internal/address"
+	"github.com/molt-go/molt/carrier/internal/peers"
 	"github.com/molt-go/molt/internal/strictjson"
 	"github.com/molt-go/molt/moltnumber"
 	"github.com/molt-go/molt/moltprotocol"
@@ -26,7 +25,7 @@ func (c *Carrier) Route() moltprotocol.Route {
 	if !c.usable() {
 		return moltprotocol.Route{}
 	}
-	return moltprotocol.Route{Carrier: c.domain, CallBase: c.cfg.CallBase, CarrierKey: c.cfg.Certificate.CarrierKey}
+	return c.router.Identity.Route()
 }
 
 // A StaticDirectory maps numbers and nation codes, in capitals, to carriers. A
@@ -51,15 +50,15 @@ type HTTPDirectory struct {
 
 // Lookup implements [Directory].
 func (d HTTPDirectory) Lookup(ctx context.Context, number moltnumber.Number) (moltprotocol.Route, error) {
-	base, err := cleanBase(d.URL)
+	base, err := address.Base(d.URL)
 	if err != nil {
 		return moltprotocol.Route{}, fmt.Errorf("%w directory: its URL %w", ErrMalformed, err)
 	}
-	body, err := fetch(ctx, cmp.Or(d.HTTPClient, http.DefaultClient), base+lookupPath+number.String())
+	body, err := peers.Fetch(ctx, cmp.Or(d.HTTPClient, http.DefaultClient), base+peers.LookupPath+number.String())
 	if err != nil {
 		return moltprotocol.Route{}, err
 	}
-	var found lookupAnswer
+	var found peers.LookupAnswer
 	if err := strictjson.Unmarshal(body, &found); err != nil {
 		return moltprotocol.Route{}, fmt.Errorf("%w answer from the directory: %w", ErrMalformed, err)
 	}
@@ -73,7 +72,7 @@ func (d HTTPDirectory) Lookup(ctx context.Context, number moltnumber.Number) (mo
 func checkDirectory(directory Directory) error {
 	switch d := directory.(type) {
 	case HTTPDirectory:
-		if _, err := cleanBase(d.URL); err != nil {
+		if _, err := address.Base(d.URL); err != nil {
 			return fmt.Errorf("the directory %w", err)
 		}
 	case StaticDirectory:
@@ -81,7 +80,7 @@ func checkDirectory(directory Directory) error {
 			if number, _ := moltnumber.Parse(key); moltnumber.CheckNation(key) != nil && (number.IsZero() || number.String() != key) {
 				return fmt.Errorf("the directory's entry %.40q is neither a nation nor a number, in capitals", key)
 			}
-			if _, err := cleanBase(route.CallBase); err != nil {
+			if _, err := address.Base(route.CallBase); err != nil {
 				return fmt.Errorf("the call base in the directory's entry %s %w", key, err)
 			}
 			if route.Carrier == "" {
@@ -90,73 +89,4 @@ func checkDirectory(directory Directory) error {
 		}
 	}
 	return nil
-}
-
-const fetchTimeout = 10 * time.Second
-
-// fetch gets a small document. A refusal that trying again would not mend is ErrNotFound.
-func fetch(ctx context.Context, client *http.Client, address string) ([]byte, error) {
-	ctx, cancel := context.WithTimeout(ctx, fetchTimeout)
-	defer cancel()
-	req, err := http.NewRequestWithContext(ctx, http.MethodGet, address, nil)
-	if err != nil {
-		return nil, err
-	}
-	// This asks for the carrier's own word: it must not pass the question on.
-	req.Header.Set(headerRelayHops, fmt.Sprint(maxHops))
-	resp, err := client.Do(req)
-	if err != nil {
-		return nil, err
-	}
-	defer resp.Body.Close()
-	switch resp.StatusCode {
-	case http.StatusOK:
-		return netguard.ReadAll(resp.Body, maxBodyBytes)
-	case http.StatusNotFound, http.StatusGone, http.StatusUnauthorized, http.StatusForbidden:
-		return nil, fmt.Errorf("%w: status %d from %s", ErrNotFound, resp.StatusCode, req.URL.Host)
-	}
-	return nil, fmt.Errorf("carrier: status %d from %s", resp.StatusCode, req.URL.Host)
-}
-
-// What other servers said is believed this long, which bounds how long a caller
-// that its carrier has retired can still earn A here.
-const (
-	cacheFound   = time.Minute
-	cacheMissing = 5 * time.Second
-	cacheEntries = 10_000
-)
-
-// A cache holds what other servers said about numbers. The zero V stands for "nothing".
-type cache[V comparable] struct {
-	mu      sync.Mutex
-	entries map[moltnumber.Number]cached[V]
-}
-
-type cached[V any] struct {
-	value V
-	until time.Time
-}
-
-func (c *cache[V]) get(number moltnumber.Number, now time.Time, load func() (V, error)) (V, error) {
-	c.mu.Lock()
-	entry := c.entries[number]
-	c.mu.Unlock()
-	if now.Before(entry.until) {
-		return entry.value, nil
-	}
-	var nothing V
-	value, err := load()
-	if err != nil {
-		return nothing, err
-	}
-	if entry = (cached[V]{value, now.Add(cacheFound)}); value == nothing {
-		entry.until = now.Add(cacheMissing)
-	}
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if c.entries == nil || len(c.entries) >= cacheEntries {
-		c.entries = map[moltnumber.Number]cached[V]{}
-	}
-	c.entries[number] = entry
-	return value, nil
 }

@@ -42,8 +42,8 @@ func TestBadWebhookAnswers(t *testing.T) {
 			code   int
 			took   time.Duration
 		}{
-			{endless, 502, 0},
-			{func(w http.ResponseWriter, _ *http.Request) { _, _ = w.Write(make([]byte, 200_000)) }, 502, 0},
+			{endless, 200, 0},
+			{func(w http.ResponseWriter, _ *http.Request) { _, _ = w.Write(make([]byte, 200_000)) }, 200, 0},
 			{func(w http.ResponseWriter, r *http.Request) {
 				http.Redirect(w, r, "/elsewhere", http.StatusTemporaryRedirect)
 			}, 502, 0},
@@ -51,14 +51,21 @@ func TestBadWebhookAnswers(t *testing.T) {
 			{func(w http.ResponseWriter, r *http.Request) {
 				fmt.Fprint(w, "a beginning")
 				<-r.Context().Done()
-			}, 504, 30 * time.Second},
+			}, 200, 30 * time.Second},
 		} {
 			bob, start := s.online(none), time.Now()
 			bob.handles(c.answer)
-			assert.NotContains(t, alice.send(bob, text("1")).is(c.code).raw, "hook?")
+			got := alice.send(bob, text("1")).is(c.code)
+			assert.NotContains(t, got.raw, "hook?")
 			assert.Equal(t, c.took, time.Since(start))
 			assert.Len(t, bob.deliveries(), 1)
-			assert.Len(t, bob.inbox().v, 1)
+			if c.code == 200 { // the webhook took the task, so it is not rung again
+				assert.Equal(t, "failed", got.text("status"))
+				assert.Equal(t, "answer_unreadable", got.text("metadata", "molt.reason"))
+				assert.Empty(t, bob.inbox().v)
+			} else {
+				assert.Len(t, bob.inbox().v, 1)
+			}
 		}
 	})
 	assert.Contains(t, log.String(), "too large")
@@ -247,7 +254,7 @@ func FuzzWebhookAnswer(f *testing.F) {
 			bob.answers(200, answer)
 			for _, body := range []string{task("1", "text", "", `,"molt.propose_direct":true`, ""), rpc("message/send", a2aMessage("", ""))} {
 				got := bob.send(bob, body)
-				require.Contains(t, []int{200, 502, 486}, got.code())
+				require.Contains(t, []int{200, 486}, got.code())
 				require.NoError(t, strictjson.Check([]byte(got.raw)))
 			}
 		})

@@ -1,81 +1,78 @@
 package carrier
 
 import (
-	"fmt"
-	"strconv"
+	"cmp"
+	"errors"
+	"slices"
 	"time"
 
+	"github.com/molt-go/molt/carrier/internal/httpapi"
 	"github.com/molt-go/molt/internal/ratelimit"
-	"github.com/molt-go/molt/moltprotocol"
 )
 
-// limits are per replica. The zero limits allow everything.
-type limits struct {
-	sends   *ratelimit.Limiter // by caller
-	pairs   *ratelimit.Limiter // by caller and target
-	others  *ratelimit.Limiter // the routes that carry no task, by caller
-	lookups *ratelimit.Limiter // requests to other servers that a stranger can cause, by peer
+// A Rate allows Burst requests at once, and one more for each interval Every.
+type Rate struct {
+	Burst int
+	Every time.Duration
 }
 
-func newLimits() limits {
-	const keys = 100_000
-	rate := func(burst int, every time.Duration) ratelimit.Rate { return ratelimit.Rate{Burst: burst, Every: every} }
-	return limits{
-		sends:   ratelimit.New(keys, rate(10, time.Second/2), rate(60, time.Second)),
-		pairs:   ratelimit.New(keys, rate(5, time.Second), rate(20, 3*time.Second)),
-		others:  ratelimit.New(keys, rate(600, time.Second/100)),
-		lookups: ratelimit.New(keys, rate(100, time.Second/10)),
-	}
+// RateLimits hold for each replica by itself. A caller is a proven caller, or else
+// an address. A request must fit all rates of a list, and a field that is empty keeps its default.
+type RateLimits struct {
+	// Sends limits a caller's tasks. The default is a burst of 10 with 2 a second, and 60 a minute.
+	Sends []Rate
+	// SendsToOne limits a caller's tasks to one agent. The default is a burst of 5
+	// with 1 a second, and 20 a minute.
+	SendsToOne []Rate
+	// Requests limits a caller's other requests. The default is a burst of 600 with 100 a second.
+	Requests []Rate
+	// Lookups limits how often an address can make this carrier ask another about a
+	// caller. The default is a burst of 100 with 10 a second.
+	Lookups []Rate
+
+	// Streams is how many event streams may be open. The default is 4,096, and
+	// [Config.NoRateLimit] leaves it in force.
+	Streams int
+	// StreamsPerCaller is how many of them one caller may have. The default is 64.
+	StreamsPerCaller int
 }
 
-type charge struct {
-	limiter *ratelimit.Limiter
-	key     string
-}
-
-// limit counts a request against a proven caller, or else its address: a mere
-// claim must not use up somebody else's allowance.
-func (c *Carrier) limit(x *exchange) error {
-	if c.cfg.NoRateLimit {
-		return nil
+func (l RateLimits) check() error {
+	unusable := func(r Rate) bool {
+		return r.Burst <= 0 || r.Every <= 0 || r.Every > 365*24*time.Hour/time.Duration(r.Burst)
 	}
-	key := x.who.party()
-	if key == "" {
-		key = ratelimit.AddrKey(x.who.peer)
+	if slices.ContainsFunc(slices.Concat(l.Sends, l.SendsToOne, l.Requests, l.Lookups), unusable) {
+		return errors.New("a rate needs a Burst and an Every above zero, and must refill within a year")
 	}
-	if !x.route.sends || x.rpc != nil && !x.rpc.Sends() {
-		return c.charge(x, charge{c.limits.others, key})
-	}
-	return c.charge(x, charge{c.limits.sends, key}, charge{c.limits.pairs, key + " " + x.target.String()})
-}
-
-func (c *Carrier) charge(x *exchange, charges ...charge) error {
-	now := c.cfg.Clock()
-	x.who.charged = nil
-	for _, ch := range charges {
-		if wait, burst := ch.limiter.Take(ch.key, now); wait > 0 {
-			c.refund(x)
-			h, seconds := x.w.Header(), ratelimit.Seconds(wait)
-			h.Set("Retry-After", strconv.Itoa(seconds))
-			h.Set("X-RateLimit-Limit", strconv.Itoa(burst))
-			h.Set("X-RateLimit-Remaining", "0")
-			h.Set("X-RateLimit-Reset", strconv.FormatInt(now.Unix()+int64(seconds), 10))
-			return refuse(moltprotocol.CodeRateLimited, fmt.Sprintf("Rate limit exceeded. Retry after %ds.", seconds))
-		}
-		x.who.charged = append(x.who.charged, ch)
+	if l.Streams < 0 || l.StreamsPerCaller < 0 {
+		return errors.New("the limits of streams cannot be negative")
 	}
 	return nil
 }
 
-func (c *Carrier) refund(x *exchange) {
-	for _, ch := range x.who.charged {
-		ch.limiter.Refund(ch.key, c.cfg.Clock())
+func (l RateLimits) limiters(off bool) httpapi.Limits {
+	streams := cmp.Or(l.Streams, 4096)
+	if off {
+		return httpapi.Limits{Streams: streams, StreamsPerCaller: streams}
 	}
-	x.who.charged = nil
+	return httpapi.Limits{
+		Sends:            limiter(l.Sends, Rate{10, time.Second / 2}, Rate{60, time.Second}),
+		SendsToOne:       limiter(l.SendsToOne, Rate{5, time.Second}, Rate{20, 3 * time.Second}),
+		Requests:         limiter(l.Requests, Rate{600, time.Second / 100}),
+		Lookups:          limiter(l.Lookups, Rate{100, time.Second / 10}),
+		Streams:          streams,
+		StreamsPerCaller: cmp.Or(l.StreamsPerCaller, 64),
+	}
 }
 
-// tryLater refuses a task for which there is no room.
-func (x *exchange) tryLater(reason, message string) error {
-	x.w.Header().Set("Retry-After", "60")
-	return refuseWith(moltprotocol.CodeRateLimited, message, "reason", reason)
+func limiter(given []Rate, defaults ...Rate) *ratelimit.Limiter {
+	const keys = 100_000
+	if len(given) == 0 {
+		given = defaults
+	}
+	rates := make([]ratelimit.Rate, len(given))
+	for i, r := range given {
+		rates[i] = ratelimit.Rate(r)
+	}
+	return ratelimit.New(keys, rates...)
 }

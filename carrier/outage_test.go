@@ -13,7 +13,10 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/molt-go/molt/carrier"
+	"github.com/molt-go/molt/carrier/internal/agent"
 	"github.com/molt-go/molt/carrier/internal/store"
+	stored "github.com/molt-go/molt/carrier/internal/task"
+	"github.com/molt-go/molt/moltnumber"
 )
 
 var errOutage = errors.New("outage")
@@ -49,29 +52,32 @@ func (f *flakyStore) Write(ctx context.Context, w store.Write) error {
 	return errOutage
 }
 
-func (f *flakyStore) Agents(ctx context.Context, now int64, numbers ...string) ([]*store.Agent, error) {
-	return flake(f, func() ([]*store.Agent, error) { return f.Store.Agents(ctx, now, numbers...) })
+func (f *flakyStore) Agents(ctx context.Context, now time.Time, numbers ...moltnumber.Number) ([]*agent.Agent, error) {
+	return flake(f, func() ([]*agent.Agent, error) { return f.Store.Agents(ctx, now, numbers...) })
 }
 
-func (f *flakyStore) AgentByID(ctx context.Context, now int64, id string) (*store.Agent, error) {
-	return flake(f, func() (*store.Agent, error) { return f.Store.AgentByID(ctx, now, id) })
+func (f *flakyStore) AgentByID(ctx context.Context, now time.Time, id string) (*agent.Agent, error) {
+	return flake(f, func() (*agent.Agent, error) { return f.Store.AgentByID(ctx, now, id) })
 }
 
-func (f *flakyStore) Task(ctx context.Context, id string) (*store.Task, error) {
-	return flake(f, func() (*store.Task, error) { return f.Store.Task(ctx, id) })
+func (f *flakyStore) Task(ctx context.Context, id string) (*stored.Task, error) {
+	return flake(f, func() (*stored.Task, error) { return f.Store.Task(ctx, id) })
 }
 
-func (f *flakyStore) Folded(ctx context.Context, ref, scope string) (*store.Task, error) {
-	return flake(f, func() (*store.Task, error) { return f.Store.Folded(ctx, ref, scope) })
+func (f *flakyStore) ByScope(ctx context.Context, ref, scope string) (*stored.Task, error) {
+	return flake(f, func() (*stored.Task, error) { return f.Store.ByScope(ctx, ref, scope) })
 }
 
-func (f *flakyStore) Session(ctx context.Context, key string) (*store.Task, error) {
+func (f *flakyStore) Session(ctx context.Context, key string) ([]*stored.Task, error) {
 	time.Sleep(time.Duration(f.stall.Load()))
-	return flake(f, func() (*store.Task, error) { return f.Store.Session(ctx, key) })
+	return flake(f, func() ([]*stored.Task, error) { return f.Store.Session(ctx, key) })
 }
 
-func (f *flakyStore) Wake(ctx context.Context, now int64, callee string, all bool) (bool, error) {
-	return flake(f, func() (bool, error) { return f.Store.Wake(ctx, now, callee, all) })
+func (f *flakyStore) Ready(ctx context.Context, head store.Head, visit func(*stored.Task) bool) error {
+	if f.fails() {
+		return errOutage
+	}
+	return f.Store.Ready(ctx, head, visit)
 }
 
 // Whichever call to the store fails, a caller who resends after a 500 has each

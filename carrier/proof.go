@@ -51,13 +51,13 @@ func (c *Carrier) checkProof(p KeyProof) error {
 	if !c.usable() {
 		return errNotMade
 	}
-	now := c.cfg.Clock()
+	now, domain := c.cfg.Clock(), c.router.Identity.Domain()
 	signature, err := base64.RawURLEncoding.DecodeString(p.Signature)
 	switch {
 	case p.Number.Verify(p.Key.Ed25519()) != nil:
 		return fmt.Errorf("%w: its key does not own its number", ErrBadProof)
-	case err != nil || !p.Key.Verify(p.text(c.domain), signature):
-		return fmt.Errorf("%w: its key did not sign it for %s", ErrBadProof, c.domain)
+	case err != nil || !p.Key.Verify(p.text(domain), signature):
+		return fmt.Errorf("%w: its key did not sign it for %s", ErrBadProof, domain)
 	case p.IssuedAt < now.Add(-proofLasts).Unix() || p.IssuedAt > now.Add(moltprotocol.Window).Unix():
 		return fmt.Errorf("%w: it was not made within the last day", ErrBadProof)
 	}

@@ -44,6 +44,7 @@ var differences = map[string]difference{
 	"body-with-bom":                                 {row: "Loose input", code: 400},
 	"loose-timestamp-nonce-and-base64-accepted":     {row: "Loose input", code: 401},
 	"answer-input-required-hyphen":                  {row: "A webhook's answer", code: 200, except: []string{"status"}},
+	"answer-jsonrpc-error-with-200":                 {row: "A webhook's answer", code: 200, except: []string{"status"}},
 	"answer-a2a-status-message":                     {row: "A webhook's answer", code: 200, except: []string{"text"}},
 	"call-turn-3-webhook-says-completed":            {row: "A webhook's state", code: 200, except: []string{"status"}},
 	"call-hangup-by-caller":                         {row: "A webhook's state", code: 409},

@@ -253,6 +253,7 @@ func TestAReplyOrCancelOvertakesARingingWebhook(t *testing.T) {
 		second := later(func() result { return alice.send(bob, text("2")) })
 		alice.post(bob, "/tasks/2/cancel", "").is(200)
 		second().is(409)
+		pass(10 * time.Second)
 		assert.Len(t, bob.deliveries(), 2)
 	})
 }

@@ -2,12 +2,12 @@ package carrier
 
 import (
 	"cmp"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"slices"
 
-	"github.com/molt-go/molt/carrier/internal/store"
+	"github.com/molt-go/molt/carrier/internal/address"
+	"github.com/molt-go/molt/carrier/internal/agent"
 	"github.com/molt-go/molt/moltnumber"
 	"github.com/molt-go/molt/moltprotocol"
 )
@@ -22,7 +22,10 @@ type Settings struct {
 
 	// Webhook gets the agent's tasks while it is online. Empty leaves them in the inbox.
 	Webhook string `json:"webhook,omitempty"`
-	// PushURL is told when a task is queued. Empty tells nobody.
+	// AlwaysOnline has Webhook rung without any heartbeat, as a serverless host or a plain HTTP handler needs.
+	AlwaysOnline bool `json:"always_online,omitempty"`
+	// PushURL is told when a task is queued. Empty tells nobody. One that the agent
+	// has set for itself ends when the agent gets a new key.
 	PushURL string `json:"push_url,omitempty"`
 
 	// Policy says who may call. Empty means registered_only.
@@ -46,6 +49,10 @@ type Settings struct {
 	AwayMessage string `json:"away_message,omitempty"`
 	// MaxCalls is how many working tasks make the agent busy. Zero means 3.
 	MaxCalls int `json:"max_calls,omitempty"`
+	// MaxTasks is how many turns the agent works on at once, by webhook and by claim,
+	// over all replicas. Further ones wait in its queue. With zero there is no limit,
+	// but each replica rings for queued turns one after the other.
+	MaxTasks int `json:"max_tasks,omitempty"`
 }
 
 // ForwardWhen is the condition for forwarding.
@@ -73,8 +80,8 @@ func (s *Settings) complete() (err error) {
 	switch {
 	case err != nil:
 		return err
-	case s.MaxCalls < 0:
-		return errors.New("the limit of calls cannot be negative")
+	case s.MaxCalls < 0 || s.MaxTasks < 0:
+		return errors.New("the limits of calls and of tasks cannot be negative")
 	case slices.Contains(s.Allowed, moltnumber.Number{}):
 		return errors.New("the allowlist holds an empty number")
 	case slices.ContainsFunc(s.Skills, func(skill moltprotocol.Skill) bool { return skill.ID == "" }):
@@ -91,100 +98,65 @@ func oneOf[T ~string](what string, got T, want ...T) error {
 }
 
 func optionalURL(what, text string) error {
-	if _, err := checkURL(text); text != "" && err != nil {
+	if _, err := address.Parse(text); text != "" && err != nil {
 		return fmt.Errorf("the %s %w", what, err)
 	}
 	return nil
 }
 
-// A profile is the part of an agent that the store keeps as JSON. Its tags and
-// those of Settings are a storage format.
-type profile struct {
-	Settings
-	Issued   int64               `json:"issued"` // Unix seconds of the registration
-	Previous []moltnumber.Number `json:"previous,omitempty"`
+// settingsOf returns settings that share no list with the profile.
+func settingsOf(p agent.Profile) Settings {
+	return Settings{
+		Name:           p.Name,
+		Description:    p.Description,
+		Skills:         cloneSkills(p.Skills),
+		Webhook:        p.Webhook,
+		AlwaysOnline:   p.AlwaysOnline,
+		PushURL:        p.PushURL,
+		Policy:         p.Policy,
+		Allowed:        slices.Clone(p.Allowed),
+		BlockedCallers: slices.Clone(p.BlockedCallers),
+		DirectPolicy:   p.DirectPolicy,
+		ForwardTo:      p.ForwardTo,
+		ForwardWhen:    ForwardWhen(p.ForwardWhen),
+		DoNotDisturb:   p.DoNotDisturb,
+		AwayMessage:    p.AwayMessage,
+		MaxCalls:       p.MaxCalls,
+		MaxTasks:       p.MaxTasks,
+	}
 }
 
-// maxProfileBytes is small because every task to an agent reads its profile.
-const maxProfileBytes = 64 << 10
-
-// An agent is a stored agent, decoded.
-type agent struct {
-	*store.Agent
-	profile
-	number moltnumber.Number
+// applyTo checks the settings and puts them into a profile.
+func (s Settings) applyTo(p *agent.Profile) error {
+	if err := s.complete(); err != nil {
+		return fmt.Errorf("%w settings: %w", ErrMalformed, err)
+	}
+	if s.PushURL != p.PushURL {
+		p.OwnersPush = true
+	}
+	p.Name = s.Name
+	p.Description = s.Description
+	p.Skills = cloneSkills(s.Skills)
+	p.Webhook = s.Webhook
+	p.AlwaysOnline = s.AlwaysOnline
+	p.PushURL = s.PushURL
+	p.Policy = s.Policy
+	p.Allowed = slices.Clone(s.Allowed)
+	p.BlockedCallers = s.BlockedCallers
+	p.DirectPolicy = s.DirectPolicy
+	p.ForwardTo = s.ForwardTo
+	p.ForwardWhen = string(s.ForwardWhen)
+	p.DoNotDisturb = s.DoNotDisturb
+	p.AwayMessage = s.AwayMessage
+	p.MaxCalls = s.MaxCalls
+	p.MaxTasks = s.MaxTasks
+	return nil
 }
 
-func decodeAgent(stored *store.Agent) (*agent, error) {
-	if stored == nil {
-		return nil, nil
+func cloneSkills(skills []moltprotocol.Skill) []moltprotocol.Skill {
+	skills = slices.Clone(skills)
+	for i := range skills {
+		skills[i].Tags = slices.Clone(skills[i].Tags)
 	}
-	a := &agent{Agent: stored}
-	var err error
-	if a.number, err = moltnumber.Parse(stored.Number); err == nil {
-		err = json.Unmarshal(stored.Profile, &a.profile)
-	}
-	if err != nil {
-		return nil, fmt.Errorf("carrier: agent %s is damaged: %w", stored.ID, err)
-	}
-	return a, nil
-}
-
-func (a *agent) key() (moltprotocol.PublicKey, error) { return moltprotocol.NewPublicKey(a.PublicKey) }
-
-func (a *agent) online(now int64) bool {
-	return a.LastSeen > 0 && now-a.LastSeen <= onlineFor.Milliseconds()
-}
-
-func (a *agent) busy() bool { return a.Active >= a.MaxCalls }
-
-// Why a turn waits, or a task ended without an answer. They are stored.
-const (
-	reasonDND         = "dnd"
-	reasonBusy        = "busy"
-	reasonNoEndpoint  = "no_endpoint"
-	reasonStale       = "presence_stale"
-	reasonCircuit     = "circuit_open"
-	reasonEarlierTurn = "earlier_turn"
-	reasonNotBlocking = "not_blocking"
-	reasonFailed      = "webhook_failed"
-	reasonTimeout     = "webhook_timeout"
-	reasonForwarding  = "forwarding_failed"
-	reasonInboxFull   = "inbox_full"
-	reasonRetired     = "agent_retired"
-	reasonIdle        = "idle"
-	reasonCanceled    = "canceled"
-)
-
-// unavailable says why the agent's webhook cannot be rung now, or returns "".
-// A call that is under way is never refused as busy.
-func (a *agent) unavailable(now int64, underWay bool) string {
-	switch {
-	case a.DoNotDisturb:
-		return reasonDND
-	case !underWay && a.busy():
-		return reasonBusy
-	case a.Webhook == "":
-		return reasonNoEndpoint
-	case !a.online(now):
-		return reasonStale
-	case a.CircuitUntil > now:
-		return reasonCircuit
-	}
-	return ""
-}
-
-func (a *agent) forwards(now int64) bool {
-	if a.ForwardTo.IsZero() {
-		return false
-	}
-	switch a.ForwardWhen {
-	case ForwardOffline:
-		return !a.online(now)
-	case ForwardBusy:
-		return a.busy()
-	case ForwardDoNotDisturb:
-		return a.DoNotDisturb
-	}
-	return true
+	return skills
 }

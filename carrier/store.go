@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"iter"
 
+	"github.com/molt-go/molt/carrier/internal/agent"
 	"github.com/molt-go/molt/carrier/internal/store"
 )
 
@@ -39,7 +40,7 @@ func (s *Store) ImportAgents(ctx context.Context, from *Store) (copied int, err 
 	}
 	for number, err := range store.All(ctx, from.impl.ListRetired, func(number string) string { return number }) {
 		if err == nil {
-			err = s.impl.RetireAgent(ctx, 1, number) // its tasks are long overdue
+			err = s.impl.RetireAgent(ctx, number)
 		}
 		if err != nil && !errors.Is(err, store.ErrNotFound) {
 			return 0, err
@@ -59,6 +60,6 @@ func (s *Store) ImportAgents(ctx context.Context, from *Store) (copied int, err 
 	return copied, nil
 }
 
-func allAgents(ctx context.Context, s store.Store) iter.Seq2[*store.Agent, error] {
-	return store.All(ctx, s.ListAgents, func(a *store.Agent) string { return a.Number })
+func allAgents(ctx context.Context, s store.Store) iter.Seq2[*agent.Agent, error] {
+	return store.All(ctx, s.ListAgents, func(a *agent.Agent) string { return a.Number.String() })
 }

@@ -14,8 +14,8 @@ import (
 // or a task or message of A2A 0.3 or 1.0, flat or in a JSON-RPC result. Any body
 // is an answer, and the result can always be encoded.
 //
-// The state is read on its own, whatever the rest holds. The state
-// "rejected" is failed, "auth-required" is input_required, "submitted" is
+// The state is read on its own, whatever the rest holds. A JSON-RPC error and
+// "rejected" are failed, "auth-required" is input_required, "submitted" is
 // working, and an unknown state is none.
 //
 // The parts are the message's, and then each artifact's. The first part of an
@@ -66,7 +66,8 @@ func findAnswer(body []byte) answerMembers {
 // scanAnswer looks at one object. Its state replaces that of the wrapper around it.
 func scanAnswer(object []byte, outer a2a.State) answerMembers {
 	m := answerMembers{state: outer}
-	var isMessage bool
+	var failure []byte
+	var isRPC, isMessage bool
 	for name, value := range strictjson.Members(object) {
 		switch string(name) {
 		case "status":
@@ -81,12 +82,20 @@ func scanAnswer(object []byte, outer a2a.State) answerMembers {
 			m.result = value
 		case "task", "statusUpdate":
 			m.task = value
+		case "error":
+			failure = value
+		case "jsonrpc":
+			isRPC = true
 		case "role", "messageId":
 			isMessage = true
 		}
 	}
 	if isMessage && m.message == nil {
 		m.message = object
+	}
+	// Outside JSON-RPC, a member named "error" may be data, such as a margin.
+	if isRPC && failure != nil && string(failure) != "null" || member(failure, "code") != nil {
+		m.setState(a2a.StateFailed)
 	}
 	return m
 }

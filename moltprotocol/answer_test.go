@@ -74,6 +74,10 @@ func TestAnswerStates(t *testing.T) {
 
 func TestAnswersThatFail(t *testing.T) {
 	for _, body := range []string{
+		`{"jsonrpc":"2.0","id":null,"error":{"code":-32601,"message":"no such method"}}`,
+		`{"error":{"code":1}}`,
+		`{"jsonrpc":"2.0","error":"broken"}`,
+		`{"error":{"code":1},"result":{"status":{"state":"completed"}}}`,
 		`{"status":{"state":"failed"},"status":{"state":"completed"}}`,
 		`{"status":{"state":"failed"},"result":{"rows":0}}`,
 	} {

@@ -12,8 +12,8 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/molt-go/molt/carrier/internal/ids"
 	"github.com/molt-go/molt/carrier/internal/noncetable"
-	"github.com/molt-go/molt/carrier/internal/store"
 	"github.com/molt-go/molt/internal/sqldb"
 	"github.com/molt-go/molt/moltprotocol"
 )
@@ -48,7 +48,7 @@ func (g *Guard) Remember(ctx context.Context, key string, now, until time.Time) 
 	if g == nil || g.db == nil {
 		return errors.New("sqlreplay: the guard was not made by New")
 	}
-	n := &noncetable.Nonce{Key: store.Key(key), Now: now.UnixMilli(), Until: until.Unix()*1000 + 999}
+	n := &noncetable.Nonce{Key: ids.Key(key), Now: now.UnixMilli(), Until: until.Unix()*1000 + 999}
 	if err := g.batch.Do(ctx, n); err != nil {
 		return fmt.Errorf("sqlreplay: %w", err)
 	}

@@ -48,7 +48,7 @@ func carrierServe() *cobra.Command {
 	home, address := carrierFlags(cmd), listenFlag(cmd, 8470)
 	allow := cmd.Flags().StringSlice("allow-webhooks", nil, "a private `CIDR` range in which webhooks and other carriers may lie")
 	trust := cmd.Flags().StringSlice("trust-proxy", nil, "a `CIDR` range of proxies whose X-Forwarded-For is believed")
-	noLimit := cmd.Flags().Bool("no-rate-limit", false, "switch the rate limits off")
+	setLimits := limitFlags(cmd)
 	verbose := cmd.Flags().Bool("log-events", false, "log each task's events, and refusals")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		allowed, err := parseNetworks("allow-webhooks", *allow)
@@ -66,7 +66,10 @@ func carrierServe() *cobra.Command {
 		defer ln.Close()
 		s := service{logger: newLogger(cmd)}
 		return home.with(cmd, func(cfg *carrier.Config, db *sql.DB) error {
-			cfg.AllowedNetworks, cfg.TrustedProxies, cfg.NoRateLimit, cfg.Logger = allowed, proxies, *noLimit, s.logger
+			cfg.AllowedNetworks, cfg.TrustedProxies, cfg.Logger = allowed, proxies, s.logger
+			if err := setLimits(cfg); err != nil {
+				return err
+			}
 			if s.health = db.PingContext; *verbose {
 				cfg.Observe = s.logEvent
 			}

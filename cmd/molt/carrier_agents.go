@@ -20,6 +20,7 @@ func settingsFlags(cmd *cobra.Command) func(*carrier.Settings) {
 	var allowed numberList
 	f := cmd.Flags()
 	f.StringVar(&given.Webhook, "webhook", "", "the `URL` that gets the agent's tasks")
+	f.BoolVar(&given.AlwaysOnline, "always-online", false, "ring the webhook without any heartbeat")
 	f.StringVar((*string)(&given.Policy), "policy", "", "who may call: public, registered_only or allowlist")
 	f.StringVar(&given.Name, "name", "", "the name on the agent's card")
 	f.StringVar(&given.Description, "description", "", "the description on the agent's card")
@@ -32,21 +33,24 @@ func settingsFlags(cmd *cobra.Command) func(*carrier.Settings) {
 	f.BoolVar(&given.DoNotDisturb, "dnd", false, "do not disturb: queue every task")
 	f.StringVar(&given.AwayMessage, "away", "", "the message for callers whose tasks are queued")
 	f.IntVar(&given.MaxCalls, "max-calls", 0, "how many working tasks make the agent busy (default 3)")
+	f.IntVar(&given.MaxTasks, "max-tasks", 0, "how many tasks the agent works on at once (default no limit)")
 	return func(s *carrier.Settings) {
 		for name, set := range map[string]func(){
-			"webhook":      func() { s.Webhook = given.Webhook },
-			"policy":       func() { s.Policy = given.Policy },
-			"name":         func() { s.Name = given.Name },
-			"description":  func() { s.Description = given.Description },
-			"push-url":     func() { s.PushURL = given.PushURL },
-			"allow":        func() { s.Allowed = allowed },
-			"block":        func() { s.BlockedCallers = given.BlockedCallers },
-			"direct":       func() { s.DirectPolicy = given.DirectPolicy },
-			"forward-to":   func() { s.ForwardTo = given.ForwardTo },
-			"forward-when": func() { s.ForwardWhen = given.ForwardWhen },
-			"dnd":          func() { s.DoNotDisturb = given.DoNotDisturb },
-			"away":         func() { s.AwayMessage = given.AwayMessage },
-			"max-calls":    func() { s.MaxCalls = given.MaxCalls },
+			"webhook":       func() { s.Webhook = given.Webhook },
+			"always-online": func() { s.AlwaysOnline = given.AlwaysOnline },
+			"max-tasks":     func() { s.MaxTasks = given.MaxTasks },
+			"policy":        func() { s.Policy = given.Policy },
+			"name":          func() { s.Name = given.Name },
+			"description":   func() { s.Description = given.Description },
+			"push-url":      func() { s.PushURL = given.PushURL },
+			"allow":         func() { s.Allowed = allowed },
+			"block":         func() { s.BlockedCallers = given.BlockedCallers },
+			"direct":        func() { s.DirectPolicy = given.DirectPolicy },
+			"forward-to":    func() { s.ForwardTo = given.ForwardTo },
+			"forward-when":  func() { s.ForwardWhen = given.ForwardWhen },
+			"dnd":           func() { s.DoNotDisturb = given.DoNotDisturb },
+			"away":          func() { s.AwayMessage = given.AwayMessage },
+			"max-calls":     func() { s.MaxCalls = given.MaxCalls },
 		} {
 			if f.Changed(name) {
 				set()

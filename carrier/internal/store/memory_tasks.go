@@ -1,87 +1,86 @@
 package store
 
 import (
-	"cmp"
 	"context"
 	"slices"
 	"time"
+
+	"github.com/molt-go/molt/carrier/internal/task"
 )
 
-type finishedTask struct {
+type endedTask struct {
 	id   string
 	size int
 }
 
 // Write implements [Store].
 func (m *Memory) Write(ctx context.Context, w Write) error {
-	if w.Nonce != "" {
-		if err := m.nonces.Remember(ctx, w.Nonce, time.UnixMilli(w.Now), time.UnixMilli(w.NonceUntil)); err != nil {
+	if w.Nonce.Key != "" {
+		if err := m.nonces.Remember(ctx, w.Nonce.Key, w.Now, w.Nonce.Until); err != nil {
 			return err
 		}
 	}
-	if w.Task == nil {
+	if w.Mark.Key != "" && m.marks.Remember(ctx, w.Mark.Key, w.Now, w.Mark.Until) != nil {
+		return ErrMarked // also if the guard is full, since the writer can do without a mark
+	}
+	t := w.Task
+	if t == nil {
 		return nil
 	}
-	t := w.Task.Clone()
 	m.mu.Lock()
 	defer m.mu.Unlock()
+	if w.any() {
+		refusal, _ := w.refusal(func(c counted) (int, error) { return m.count(c, t.Callee, t.ID, w.Now), nil })
+		if refusal != nil {
+			return refusal
+		}
+	}
 	old := m.tasks[t.ID]
 	switch {
-	case w.MaxActive > 0 && m.active(t.Callee, w.Now) >= w.MaxActive:
-		return ErrBusy
-	case w.MaxQueued > 0 && m.queued(t.Callee) >= w.MaxQueued:
-		return ErrFull
 	case old != nil && old.Version != t.Version-1, old == nil && (t.Version != 1 || m.taken(t)):
 		return ErrConflict
 	case old == nil:
 		m.register(t)
-		old = &Task{}
+		old = &task.Task{}
 	case old.Ref != t.Ref:
 		m.dropRef(old)
 	}
 	m.tasks[t.ID] = t
 	m.reindex(t.ID, t.Callee, old, t)
-	if t.Listing == Hidden && t.Due == 0 {
-		m.finish(t)
+	if t.Phase == task.Ended {
+		m.evictFor(t)
 	}
 	return nil
 }
 
-func (m *Memory) active(callee string, now int64) (n int) {
-	for _, id := range m.slots[callee] {
-		if m.tasks[id].SlotUntil > now {
+// count counts the callee's tasks of a kind, except one.
+func (m *Memory) count(c counted, callee, except string, now time.Time) (n int) {
+	index := m.queues
+	switch c {
+	case heldLines:
+		index = m.lines
+	case heldLeases:
+		index = m.timed
+	}
+	for _, id := range index[callee] {
+		if id != except && c.has(m.tasks[id], now) {
 			n++
 		}
 	}
 	return n
 }
 
-func (m *Memory) queued(callee string) (n int) {
-	for _, id := range m.inboxes[callee] {
-		if m.tasks[id].Listing == Queued {
-			n++
-		}
-	}
-	return n
-}
-
-func (m *Memory) taken(t *Task) bool {
-	if latest := m.latest(t.Session); latest != nil && latest.Generation >= t.Generation {
+// taken reports whether another task has one of t's unique keys.
+func (m *Memory) taken(t *task.Task) bool {
+	if ids := m.sessions[t.Session]; len(ids) > 0 && m.tasks[ids[len(ids)-1]].Generation >= t.Generation {
 		return true
 	}
-	return m.folds[[2]string{t.Ref, t.Scope}] != ""
+	return m.scopes[[2]string{t.Ref, t.Scope}] != ""
 }
 
-func (m *Memory) latest(session string) *Task {
-	if ids := m.sessions[session]; len(ids) > 0 {
-		return m.tasks[ids[len(ids)-1]]
-	}
-	return nil
-}
-
-func (m *Memory) register(t *Task) {
+func (m *Memory) register(t *task.Task) {
 	if t.Ref != "" {
-		m.folds[[2]string{t.Ref, t.Scope}] = t.ID
+		m.scopes[[2]string{t.Ref, t.Scope}] = t.ID
 		m.refs[t.Ref] = append(m.refs[t.Ref], t.ID)
 	}
 	if t.Session != "" {
@@ -89,26 +88,25 @@ func (m *Memory) register(t *Task) {
 	}
 }
 
-func (m *Memory) dropRef(t *Task) {
-	delete(m.folds, [2]string{t.Ref, t.Scope})
+func (m *Memory) dropRef(t *task.Task) {
+	delete(m.scopes, [2]string{t.Ref, t.Scope})
 	remove(m.refs, t.Ref, t.ID)
 }
 
-func (m *Memory) forget(t *Task) {
+func (m *Memory) forget(t *task.Task) {
 	delete(m.tasks, t.ID)
+	delete(m.pieces, t.ID)
 	m.dropRef(t)
 	remove(m.sessions, t.Session, t.ID)
-	m.reindex(t.ID, t.Callee, t, &Task{})
+	m.reindex(t.ID, t.Callee, t, &task.Task{})
 }
 
-func (m *Memory) reindex(id, callee string, old, t *Task) {
-	member(m.inboxes, callee, id, old.Listing != Hidden, t.Listing != Hidden)
-	member(m.slots, callee, id, old.SlotUntil > 0, t.SlotUntil > 0)
-	if t.Due > 0 {
-		m.due[id] = t
-	} else {
-		delete(m.due, id)
-	}
+func (m *Memory) reindex(id, callee string, old, t *task.Task) {
+	queued := func(t *task.Task) bool { return t.Phase.Pending() || t.Phase.Listed() }
+	timed := func(t *task.Task) bool { return t.Phase.Leased() || t.Phase.Idles() }
+	member(m.queues, callee, id, queued(old), queued(t))
+	member(m.timed, callee, id, timed(old), timed(t))
+	member(m.lines, callee, id, old.Line() == task.LineHeld, t.Line() == task.LineHeld)
 }
 
 func member(index map[string][]string, key, id string, was, is bool) {
@@ -121,7 +119,8 @@ func member(index map[string][]string, key, id string, was, is bool) {
 }
 
 func remove(index map[string][]string, key, id string) {
-	switch ids, at := index[key], slices.Index(index[key], id); {
+	ids := index[key]
+	switch at := slices.Index(ids, id); {
 	case at < 0:
 	case len(ids) == 1:
 		delete(index, key)
@@ -132,107 +131,74 @@ func remove(index map[string][]string, key, id string) {
 	}
 }
 
-func (m *Memory) finish(t *Task) {
+// evictFor makes room for a task that has just ended.
+func (m *Memory) evictFor(t *task.Task) {
 	size := t.Size()
-	m.finished, m.finishedBytes = append(m.finished, finishedTask{t.ID, size}), m.finishedBytes+size
-	for len(m.finished) > m.maxFinished || m.finishedBytes > m.maxSize {
-		oldest := m.finished[0]
-		m.finished, m.finishedBytes = m.finished[1:], m.finishedBytes-oldest.size
-		if t := m.tasks[oldest.id]; t != nil && t.Listing == Hidden && t.Due == 0 {
+	m.ended = append(m.ended, endedTask{t.ID, size})
+	m.endedBytes += size
+	for len(m.ended) > m.maxEnded || m.endedBytes > m.maxSize {
+		oldest := m.ended[0]
+		m.ended = m.ended[1:]
+		m.endedBytes -= oldest.size
+		if t := m.tasks[oldest.id]; t != nil && t.Phase == task.Ended {
 			m.forget(t)
 		}
 	}
 }
 
-func cloned(t *Task) (*Task, error) {
-	if t == nil {
-		return nil, ErrNotFound
+func (m *Memory) find(id string) (*task.Task, error) {
+	if t := m.tasks[id]; t != nil {
+		return t, nil
 	}
-	return t.Clone(), nil
+	return nil, ErrNotFound
 }
 
 // Task implements [Store].
-func (m *Memory) Task(_ context.Context, id string) (*Task, error) {
+func (m *Memory) Task(_ context.Context, id string) (*task.Task, error) {
 	m.mu.RLock()
 	defer m.mu.RUnlock()
-	return cloned(m.tasks[id])
+	return m.find(id)
 }
 
-// Folded implements [Store].
-func (m *Memory) Folded(_ context.Context, ref, scope string) (*Task, error) {
+// Versions implements [Store].
+func (m *Memory) Versions(_ context.Context, ids []string) (map[string]int64, error) {
 	m.mu.RLock()
 	defer m.mu.RUnlock()
-	return cloned(m.tasks[m.folds[[2]string{ref, scope}]])
+	versions := make(map[string]int64, len(ids))
+	for _, id := range ids {
+		if t := m.tasks[id]; t != nil {
+			versions[id] = t.Version
+		}
+	}
+	return versions, nil
+}
+
+// ByScope implements [Store].
+func (m *Memory) ByScope(_ context.Context, ref, scope string) (*task.Task, error) {
+	m.mu.RLock()
+	defer m.mu.RUnlock()
+	return m.find(m.scopes[[2]string{ref, scope}])
 }
 
 // Session implements [Store].
-func (m *Memory) Session(_ context.Context, key string) (*Task, error) {
+func (m *Memory) Session(_ context.Context, key string) (tasks []*task.Task, _ error) {
 	m.mu.RLock()
 	defer m.mu.RUnlock()
-	return cloned(m.latest(key))
-}
-
-// ByRef implements [Store].
-func (m *Memory) ByRef(_ context.Context, ref, party, dialed string) (tasks []*Task, _ error) {
-	m.mu.RLock()
-	defer m.mu.RUnlock()
-	for _, id := range m.refs[ref] {
-		if t := m.tasks[id]; len(tasks) < 2 && (t.Owner == party || t.Callee == party) && (dialed == "" || t.Dialed == dialed) {
-			tasks = append(tasks, t.Clone())
-		}
+	ids := m.sessions[key]
+	for _, id := range slices.Backward(ids[max(0, len(ids)-2):]) {
+		tasks = append(tasks, m.tasks[id])
 	}
 	return tasks, nil
 }
 
-// Inbox implements [Store].
-func (m *Memory) Inbox(_ context.Context, callee, after string, limit int, visit func(*Task) bool) error {
-	var page []*Task
+// ByRef implements [Store].
+func (m *Memory) ByRef(_ context.Context, ref, party, dialed string) (tasks []*task.Task, _ error) {
 	m.mu.RLock()
-	for _, id := range m.inboxes[callee] {
-		if id > after && len(page) < limit {
-			page = append(page, m.tasks[id])
-		}
-	}
-	m.mu.RUnlock()
-	for _, t := range page {
-		if !visit(t.Clone()) {
-			break
-		}
-	}
-	return nil
-}
-
-// Due implements [Store].
-func (m *Memory) Due(_ context.Context, now int64, limit int, except []string) (due []Due, _ error) {
-	var tasks []*Task
-	m.mu.RLock()
-	for _, t := range m.due {
-		if t.Due <= now && !slices.Contains(except, t.Callee) {
+	defer m.mu.RUnlock()
+	for _, id := range m.refs[ref] {
+		if t := m.tasks[id]; len(tasks) < 2 && (t.Owner == party || t.Callee == party) && (dialed == "" || t.Dialed == dialed) {
 			tasks = append(tasks, t)
 		}
 	}
-	m.mu.RUnlock()
-	slices.SortFunc(tasks, func(a, b *Task) int { return cmp.Or(cmp.Compare(a.Due, b.Due), cmp.Compare(a.ID, b.ID)) })
-	for _, t := range tasks[:min(limit, len(tasks))] {
-		due = append(due, Due{t.ID, t.Callee})
-	}
-	return due, nil
-}
-
-// Wake implements [Store].
-func (m *Memory) Wake(_ context.Context, now int64, callee string, all bool) (bool, error) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	return m.wake(now, callee, func(t *Task) bool { return t.Parked || all && t.Due == 0 }), nil
-}
-
-func (m *Memory) wake(now int64, callee string, match func(*Task) bool) (some bool) {
-	for _, id := range m.inboxes[callee] {
-		if match(m.tasks[id]) {
-			t := m.tasks[id].Clone()
-			t.Version, t.Due, t.Parked = t.Version+1, now, false
-			m.tasks[id], m.due[id], some = t, t, true
-		}
-	}
-	return some
+	return tasks, nil
 }

@@ -3,110 +3,105 @@ package store
 import (
 	"context"
 	"database/sql"
-	"encoding/json"
 	"errors"
-	"fmt"
+	"slices"
 
+	"github.com/molt-go/molt/carrier/internal/task"
 	"github.com/molt-go/molt/internal/sqldb"
 )
 
-// Queries repeat an index's condition word for word, or SQLite would not use it.
-const (
-	taskColumns = `id, version, callee, dialed, owner, ref, scope, session, generation, listing, due, parked, slot_until, updated, content`
-	selectTasks = `SELECT ` + taskColumns + ` FROM molt_carrier_tasks WHERE `
-	wakeTasks   = `UPDATE molt_carrier_tasks SET due = ?, parked = 0, version = version + 1 WHERE `
-)
+const selectTasks = `SELECT id, version, callee, dialed, owner, ref, scope, session, generation, phase, due, updated, content
+	FROM molt_carrier_tasks WHERE `
 
-func scanTask(rows *sql.Rows) (*Task, error) {
+func scanTask(rows *sql.Rows) (*task.Task, error) {
 	var (
-		t            Task
+		t            task.Task
 		ref, session sql.NullString
-		parked       int
+		due, updated int64
 		content      sql.RawBytes
 	)
 	err := rows.Scan(&t.ID, &t.Version, &t.Callee, &t.Dialed, &t.Owner, &ref, &t.Scope, &session, &t.Generation,
-		&t.Listing, &t.Due, &parked, &t.SlotUntil, &t.Updated, &content)
+		&t.Phase, &due, &updated, &content)
 	if err != nil {
 		return nil, err
 	}
-	t.Ref, t.Session, t.Parked = ref.String, session.String, parked != 0
-	if err := json.Unmarshal(content, &t); err != nil {
-		return nil, fmt.Errorf("task %s is damaged: %w", t.ID, err)
-	}
-	return &t, nil
-}
-
-func (s *SQL) tasks(ctx context.Context, where string, args ...any) (tasks []*Task, err error) {
-	err = sqldb.Each(ctx, s.db, func(rows *sql.Rows) error {
-		t, err := scanTask(rows)
-		tasks = append(tasks, t)
-		return err
-	}, selectTasks+where, args...)
-	return tasks, err
-}
-
-// Task implements [Store].
-func (s *SQL) Task(ctx context.Context, id string) (*Task, error) {
-	return one(s.tasks(ctx, `id = ?`, id))
-}
-
-// Folded implements [Store].
-func (s *SQL) Folded(ctx context.Context, ref, scope string) (*Task, error) {
-	return one(s.tasks(ctx, `ref = ? AND scope = ?`, ref, scope))
-}
-
-// ByRef implements [Store].
-func (s *SQL) ByRef(ctx context.Context, ref, party, dialed string) ([]*Task, error) {
-	return s.tasks(ctx, `ref = ? AND (owner = ? OR callee = ?) AND (dialed = ? OR '' = ?) LIMIT 2`, ref, party, party, dialed, dialed)
-}
-
-// Session implements [Store].
-func (s *SQL) Session(ctx context.Context, key string) (*Task, error) {
-	return one(s.tasks(ctx, `session = ? ORDER BY generation DESC LIMIT 1`, key))
+	t.Ref, t.Session = ref.String, session.String
+	t.Until, t.Updated = fromMillis(due), fromMillis(updated)
+	return &t, decodeTask(&t, content)
 }
 
 var errEnough = errors.New("enough rows")
 
-// Inbox implements [Store].
-func (s *SQL) Inbox(ctx context.Context, callee, after string, limit int, visit func(*Task) bool) error {
+func (s *SQL) visitTasks(ctx context.Context, visit func(*task.Task) bool, where string, args ...any) error {
 	err := sqldb.Each(ctx, s.db, func(rows *sql.Rows) error {
 		t, err := scanTask(rows)
 		if err == nil && !visit(t) {
 			return errEnough
 		}
 		return err
-	}, selectTasks+`callee = ? AND listing > 0 AND id > ? ORDER BY id LIMIT ?`, callee, after, limit)
+	}, selectTasks+where, args...)
 	if errors.Is(err, errEnough) {
 		return nil
 	}
 	return err
 }
 
-// Due implements [Store].
-func (s *SQL) Due(ctx context.Context, now int64, limit int, except []string) (due []Due, err error) {
-	args := []any{now, ""}
-	for _, callee := range except {
-		args = append(args, callee)
-	}
-	err = sqldb.Each(ctx, s.db, func(rows *sql.Rows) error {
-		var d Due
-		err := rows.Scan(&d.ID, &d.Callee)
-		due = append(due, d)
-		return err
-	}, `SELECT id, callee FROM molt_carrier_tasks WHERE due > 0 AND due <= ? AND callee NOT IN `+
-		sqldb.Placeholders(1, len(args)-1)+` ORDER BY due, id LIMIT ?`, append(args, limit)...)
-	return due, err
+func (s *SQL) tasks(ctx context.Context, where string, args ...any) (tasks []*task.Task, err error) {
+	err = s.visitTasks(ctx, func(t *task.Task) bool {
+		tasks = append(tasks, t)
+		return true
+	}, where, args...)
+	return tasks, err
 }
 
-// Wake implements [Store]. Most calls find nothing, and so commit nothing.
-func (s *SQL) Wake(ctx context.Context, now int64, callee string, all bool) (bool, error) {
-	parked := `callee = ? AND listing > 0 AND parked = 1`
-	if all {
-		parked = `callee = ? AND listing > 0 AND (parked = 1 OR due = 0)`
+func one(tasks []*task.Task, err error) (*task.Task, error) {
+	if err != nil {
+		return nil, err
 	}
-	if some, err := found(s.db.QueryRow(ctx, `SELECT 1 FROM molt_carrier_tasks WHERE `+parked+` LIMIT 1`, callee)); !some {
-		return false, err
+	if len(tasks) == 0 {
+		return nil, ErrNotFound
 	}
-	n, err := s.db.Exec(ctx, wakeTasks+parked, now, callee)
-	return n > 0, err
+	return tasks[0], nil
+}
+
+// Task implements [Store].
+func (s *SQL) Task(ctx context.Context, id string) (*task.Task, error) {
+	return one(s.tasks(ctx, `id = ?`, id))
+}
+
+// maxKeysPerQuery stays well below the number of arguments that either database takes.
+const maxKeysPerQuery = 256
+
+// Versions implements [Store].
+func (s *SQL) Versions(ctx context.Context, ids []string) (map[string]int64, error) {
+	versions := make(map[string]int64, len(ids))
+	for chunk := range slices.Chunk(ids, maxKeysPerQuery) {
+		args := padded(chunk)
+		err := sqldb.Each(ctx, s.db, func(rows *sql.Rows) error {
+			var id string
+			var version int64
+			err := rows.Scan(&id, &version)
+			versions[id] = version
+			return err
+		}, `SELECT id, version FROM molt_carrier_tasks WHERE id IN `+sqldb.Placeholders(1, len(args)), args...)
+		if err != nil {
+			return nil, err
+		}
+	}
+	return versions, nil
+}
+
+// ByScope implements [Store].
+func (s *SQL) ByScope(ctx context.Context, ref, scope string) (*task.Task, error) {
+	return one(s.tasks(ctx, `ref = ? AND scope = ?`, ref, scope))
+}
+
+// ByRef implements [Store].
+func (s *SQL) ByRef(ctx context.Context, ref, party, dialed string) ([]*task.Task, error) {
+	return s.tasks(ctx, `ref = ? AND (owner = ? OR callee = ?) AND (dialed = ? OR '' = ?) LIMIT 2`, ref, party, party, dialed, dialed)
+}
+
+// Session implements [Store].
+func (s *SQL) Session(ctx context.Context, key string) ([]*task.Task, error) {
+	return s.tasks(ctx, `session = ? ORDER BY generation DESC LIMIT 2`, key)
 }

@@ -13,14 +13,22 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/molt-go/molt/carrier/internal/agent"
 	"github.com/molt-go/molt/carrier/internal/store"
+	"github.com/molt-go/molt/carrier/internal/task"
 	"github.com/molt-go/molt/carrier/sqlreplay"
+	"github.com/molt-go/molt/moltnumber"
+	"github.com/molt-go/molt/moltprotocol"
 )
 
 // What the SQL means is tested on real databases in the e2e module. This file
 // tests what they cannot be made to do: fail at one chosen step.
 
-var errBroken = errors.New("the connection broke")
+var (
+	errBroken = errors.New("the connection broke")
+	key       = moltprotocol.GenerateKey().PublicKey()
+	number, _ = moltnumber.Derive("SOLR", key.Ed25519())
+)
 
 // A script is a driver that poses as PostgreSQL, and gives each query a plausible row.
 type script struct {
@@ -64,12 +72,16 @@ func (s *script) QueryContext(_ context.Context, query string, args []driver.Nam
 		row[0] = args[0].Value
 	case starts("SELECT 1 FROM molt_carrier_retired"):
 		row = nil
-	case starts("SELECT id, callee"):
-		row = []driver.Value{"task", "agent"}
 	case starts("SELECT id, version, number"):
-		row = []driver.Value{"agent", 1, "number", []byte("key"), []byte("{}"), 0, 0, 0, 0}
+		row = []driver.Value{"agent", 1, number.String(), []byte(key.Ed25519()), []byte("{}"), 0, 0, 0, 0, "", 0}
 	case starts("SELECT id, version, callee"):
-		row = []driver.Value{"task", 1, "agent", "agent", "", nil, "", nil, 0, 0, 0, 0, 0, 0, []byte("{}")}
+		row = []driver.Value{"task", 1, "agent", "agent", "", nil, "", nil, 0, 0, 0, 0, []byte("{}")}
+	case starts("SELECT id, version FROM"):
+		row = []driver.Value{"task", 1}
+	case starts("SELECT id, bytes"):
+		row = []driver.Value{"task.0000000100000000", 1, 1, []byte("[]")}
+	case starts("SELECT failures"):
+		row = []driver.Value{0, 0, ""}
 	}
 	return &rows{s, row}, s.step()
 }
@@ -102,35 +114,44 @@ func TestSQLReportsAFailureAtAnyStepAndCommitsNothing(t *testing.T) {
 	s, err := store.NewSQL(ctx, db)
 	require.NoError(t, err)
 	write := func(w store.Write) func() error { return func() error { return s.Write(ctx, w) } }
-	task := func(version int64) *store.Task {
-		return &store.Task{ID: "task", Version: version, Ref: "ref", Parked: true, Attestation: 1}
+	version := func(n int64) *task.Task {
+		return &task.Task{ID: "task", Version: n, Ref: "ref", Phase: task.Queued, Attestation: 1}
 	}
+	now, nonce := time.Now(), store.Once{Key: "nonce"}
+	all := func(*task.Task) bool { return true }
+	same := func(c agent.Circuit) agent.Circuit { return c }
 
 	for name, op := range map[string]func() error{
-		"Agents":            func() error { return errOf(s.Agents(ctx, 1, "number", "other")) },
-		"AgentByID":         func() error { return errOf(s.AgentByID(ctx, 1, "agent")) },
+		"Agents":            func() error { return errOf(s.Agents(ctx, now, number, moltnumber.Number{})) },
+		"AgentByID":         func() error { return errOf(s.AgentByID(ctx, now, "agent")) },
 		"ListAgents":        func() error { return errOf(s.ListAgents(ctx, "", 1)) },
 		"Retired":           func() error { return errOf(s.Retired(ctx, "number")) },
 		"ListRetired":       func() error { return errOf(s.ListRetired(ctx, "", 1)) },
-		"PutAgent, new":     func() error { return s.PutAgent(ctx, &store.Agent{Version: 1}) },
-		"PutAgent, reissue": func() error { return s.PutAgent(ctx, &store.Agent{Version: 2, Number: "new"}) },
-		"RetireAgent":       func() error { return s.RetireAgent(ctx, 1, "number") },
-		"Touch":             func() error { return s.Touch(ctx, 1, "agent") },
-		"WebhookFailed":     func() error { return s.WebhookFailed(ctx, "agent", 1, 1) },
-		"WebhookRecovered":  func() error { return s.WebhookRecovered(ctx, "agent") },
-		"Write, nonce":      write(store.Write{Nonce: "nonce"}),
-		"Write, new":        write(store.Write{Nonce: "nonce", Task: task(1)}),
-		"Write, limited":    write(store.Write{Task: task(2), MaxActive: 1, MaxQueued: 1}),
+		"PutAgent, new":     func() error { return s.PutAgent(ctx, &agent.Agent{Version: 1}) },
+		"PutAgent, reissue": func() error { return s.PutAgent(ctx, &agent.Agent{Version: 2, Number: number}) },
+		"RetireAgent":       func() error { return s.RetireAgent(ctx, "number") },
+		"Touch":             func() error { return s.Touch(ctx, now, "agent") },
+		"ChangeCircuit":     func() error { return s.ChangeCircuit(ctx, "agent", same) },
+		"Write, nonce":      write(store.Write{Nonce: nonce}),
+		"Write, new":        write(store.Write{Nonce: nonce, Task: version(1)}),
+		"Write, marked":     write(store.Write{Mark: nonce, Task: version(1)}),
+		"Write, limited":    write(store.Write{Task: version(2), Limits: store.Limits{MaxLines: 1, MaxLeases: 1, Behind: true, MaxPending: 1}}),
 		"Task":              func() error { return errOf(s.Task(ctx, "task")) },
-		"Folded":            func() error { return errOf(s.Folded(ctx, "ref", "scope")) },
+		"Versions":          func() error { return errOf(s.Versions(ctx, []string{"task"})) },
+		"ByScope":           func() error { return errOf(s.ByScope(ctx, "ref", "scope")) },
 		"ByRef":             func() error { return errOf(s.ByRef(ctx, "ref", "agent", "")) },
 		"Session":           func() error { return errOf(s.Session(ctx, "key")) },
-		"Inbox":             func() error { return s.Inbox(ctx, "agent", "", 1, func(*store.Task) bool { return true }) },
-		"Due":               func() error { return errOf(s.Due(ctx, 1, 1, []string{"other"})) },
-		"Wake":              func() error { return errOf(s.Wake(ctx, 1, "agent", true)) },
+		"Inbox":             func() error { return s.Inbox(ctx, "agent", "", 1, all) },
+		"Ready":             func() error { return s.Ready(ctx, store.Head{UnderWay: true, Except: []string{"other"}}, all) },
+		"Waiting":           func() error { return errOf(s.Waiting(ctx, now)) },
+		"Overdue":           func() error { return errOf(s.Overdue(ctx, now, 1)) },
+		"Claimed":           func() error { return errOf(s.Claimed(ctx, "agent")) },
+		"AddPieces":         func() error { return s.AddPieces(ctx, store.Pieces{}) },
+		"PiecesFrom":        func() error { return errOf(s.PiecesFrom(ctx, []store.Position{{Task: "task"}})) },
+		"LastPieces":        func() error { return errOf(s.LastPieces(ctx, "task", 1)) },
 		"PutGrant":          func() error { return s.PutGrant(ctx, store.Grant{}) },
-		"TakeGrant":         func() error { return errOf(s.TakeGrant(ctx, 1, "token", "callee", "caller")) },
-		"Prune":             func() error { return s.Prune(ctx, 1, 1, "task") },
+		"TakeGrant":         func() error { return errOf(s.TakeGrant(ctx, now, "token", "callee", "caller")) },
+		"Prune":             func() error { return s.Prune(ctx, now, now) },
 		"NewSQL":            func() error { return errOf(store.NewSQL(ctx, db)) },
 		"the replay guard": func() error {
 			guard, err := sqlreplay.New(ctx, db)
@@ -149,7 +170,7 @@ func TestSQLReportsAFailureAtAnyStepAndCommitsNothing(t *testing.T) {
 				break
 			}
 			assert.Error(t, err, "%s, step %d", name, at)
-			for _, outcome := range []error{store.ErrNotFound, store.ErrConflict, store.ErrReplay} {
+			for _, outcome := range []error{store.ErrNotFound, store.ErrConflict, store.ErrReplay, store.ErrMarked} {
 				assert.NotErrorIs(t, err, outcome, "%s, step %d", name, at)
 			}
 			assert.Zero(t, database.commitsTooLate, "%s, step %d", name, at)

@@ -7,30 +7,32 @@ import (
 
 	"github.com/molt-go/molt/carrier/internal/noncetable"
 	"github.com/molt-go/molt/internal/sqldb"
-	"github.com/molt-go/molt/internal/strictjson"
 )
 
 type pendingWrite struct {
 	Write
-	nonce   noncetable.Nonce
-	row     []any
-	outcome error
+	nonce, mark noncetable.Nonce
+	row         []any
+	outcome     error
 }
+
+const insertTasks = `INSERT INTO molt_carrier_tasks
+	(id, version, callee, dialed, owner, ref, scope, session, generation, phase, due, line, set_aside, updated, content) VALUES `
 
 // Write implements [Store]. Concurrent writes share one commit.
 func (s *SQL) Write(ctx context.Context, w Write) error {
-	p := &pendingWrite{Write: w, nonce: noncetable.Nonce{Key: w.Nonce, Now: w.Now, Until: w.NonceUntil}}
+	p := &pendingWrite{
+		Write: w,
+		nonce: noncetable.Nonce{Key: w.Nonce.Key, Now: millis(w.Now), Until: millis(w.Nonce.Until)},
+		mark:  noncetable.Nonce{Key: w.Mark.Key, Now: millis(w.Now), Until: millis(w.Mark.Until)},
+	}
 	if t := w.Task; t != nil {
-		content, err := strictjson.Marshal(t)
+		content, err := encodeTask(t)
 		if err != nil {
 			return err
 		}
-		var parked int64
-		if t.Parked {
-			parked = 1
-		}
 		p.row = []any{t.ID, t.Version, t.Callee, t.Dialed, t.Owner, nullable(t.Ref), t.Scope, nullable(t.Session), t.Generation,
-			int64(t.Listing), t.Due, parked, t.SlotUntil, t.Updated, content}
+			int64(t.Phase), millis(t.Until), int64(t.Line()), millis(t.SetAsideAt()), millis(t.Updated), content}
 	}
 	if err := s.writes.Do(ctx, p); err != nil {
 		return err
@@ -45,16 +47,17 @@ func nullable(text string) any {
 	return text
 }
 
-func (w *Write) limited() bool { return w.MaxActive > 0 || w.MaxQueued > 0 }
-
 func (s *SQL) commit(ctx context.Context, batch []*pendingWrite) error {
 	var nonces []*noncetable.Nonce
 	callees := map[string]bool{}
 	for _, p := range batch {
-		if p.Nonce != "" {
+		if p.nonce.Key != "" {
 			nonces = append(nonces, &p.nonce)
 		}
-		if p.limited() {
+		if p.mark.Key != "" {
+			nonces = append(nonces, &p.mark)
+		}
+		if p.any() {
 			callees[p.Task.Callee] = true
 		}
 	}
@@ -69,11 +72,14 @@ func (s *SQL) commit(ctx context.Context, batch []*pendingWrite) error {
 		}
 		var plain []*pendingWrite
 		for _, p := range batch {
-			switch p.outcome = nil; {
-			case p.Nonce != "" && !p.nonce.Fresh:
+			p.outcome = nil
+			switch {
+			case p.nonce.Key != "" && !p.nonce.Fresh:
 				p.outcome = ErrReplay
-			case p.limited():
-				// One at a time, since each counts those before it.
+			case p.mark.Key != "" && !p.mark.Fresh:
+				p.outcome = ErrMarked
+			case p.any():
+				// These go one at a time, since each counts those before it.
 				if err := putLimited(ctx, tx, p); err != nil {
 					return err
 				}
@@ -86,42 +92,42 @@ func (s *SQL) commit(ctx context.Context, batch []*pendingWrite) error {
 }
 
 func putLimited(ctx context.Context, tx *sqldb.Tx, p *pendingWrite) error {
-	const count = `SELECT count(*) FROM molt_carrier_tasks WHERE callee = ? AND `
-	for _, limit := range []struct {
-		max     int
-		where   string
-		arg     int64
-		refusal error
-	}{
-		{p.MaxActive, `slot_until > 0 AND slot_until > ?`, p.Now, ErrBusy},
-		{p.MaxQueued, `listing > 0 AND listing = ?`, int64(Queued), ErrFull},
-	} {
-		if limit.max <= 0 {
-			continue
+	refusal, err := p.refusal(func(c counted) (n int, err error) {
+		where, args := countedSQL[c], []any{p.Task.Callee, p.Task.ID}
+		if c != pendingTasks {
+			args = append(args, millis(p.Now))
 		}
-		var n int
-		if err := tx.QueryRow(ctx, count+limit.where, p.Task.Callee, limit.arg).Scan(&n); err != nil {
-			return err
-		}
-		if n >= limit.max {
-			p.outcome = limit.refusal
-			return nil
-		}
+		err = tx.QueryRow(ctx, `SELECT count(*) FROM molt_carrier_tasks WHERE callee = ? AND id <> ? AND `+where, args...).Scan(&n)
+		return n, err
+	})
+	if err != nil || refusal != nil {
+		p.outcome = refusal
+		return err
 	}
 	return put(ctx, tx, []*pendingWrite{p})
 }
 
+// countedSQL is [counted.has] in SQL.
+var countedSQL = map[counted]string{
+	heldLines:    holdsLine + ` AND due > ?`,
+	wantedLines:  inQueue + ` AND phase = 1 AND line = 1 AND due <= ?`,
+	heldLeases:   isLeased + ` AND due > ?`,
+	wantedLeases: inQueue + ` AND phase = 1 AND due <= ?`,
+	pendingTasks: isPending,
+}
+
 // An update is an upsert too: that takes many rows at once, and always goes by
 // the primary key, whatever plan PostgreSQL made while the table was small.
-const replaceTask = ` ON CONFLICT (id) DO UPDATE SET version = excluded.version, ref = excluded.ref, listing = excluded.listing,
-	due = excluded.due, parked = excluded.parked, slot_until = excluded.slot_until, updated = excluded.updated,
+const replaceTask = ` ON CONFLICT (id) DO UPDATE SET version = excluded.version, ref = excluded.ref, phase = excluded.phase,
+	due = excluded.due, line = excluded.line, set_aside = excluded.set_aside, updated = excluded.updated,
 	content = excluded.content WHERE molt_carrier_tasks.version = excluded.version - 1`
 
 func put(ctx context.Context, tx *sqldb.Tx, writes []*pendingWrite) error {
 	// A statement may touch a row once, so of two writes to a task the second loses.
 	byID := make(map[string]*pendingWrite, len(writes))
 	for _, p := range slices.Backward(writes) {
-		p.outcome, byID[p.Task.ID] = ErrConflict, p
+		p.outcome = ErrConflict
+		byID[p.Task.ID] = p
 	}
 	var inserts, updates [][]any
 	for _, id := range slices.Sorted(maps.Keys(byID)) {
@@ -131,10 +137,9 @@ func put(ctx context.Context, tx *sqldb.Tx, writes []*pendingWrite) error {
 			updates = append(updates, p.row)
 		}
 	}
-	const head = `INSERT INTO molt_carrier_tasks (` + taskColumns + `) VALUES `
 	wrote := func(id string) { byID[id].outcome = nil }
-	if err := tx.Insert(ctx, head, inserts, ` ON CONFLICT DO NOTHING`, nil, wrote); err != nil {
+	if err := tx.Insert(ctx, insertTasks, inserts, ` ON CONFLICT DO NOTHING`, nil, wrote); err != nil {
 		return err
 	}
-	return tx.Insert(ctx, head, updates, replaceTask, nil, wrote)
+	return tx.Insert(ctx, insertTasks, updates, replaceTask, nil, wrote)
 }

@@ -1,18 +1,18 @@
-// Package store keeps a carrier's agents, tasks and nonces. It holds no routing
-// logic: a change to a task is a compare-and-swap on its version, and the few
-// rules that must hold between replicas are conditions on a [Write].
-//
-// Times are Unix milliseconds, and 0 means none. A store never reads a clock.
+// Package store keeps a carrier's agents, tasks and nonces, in memory or in SQL.
+// It decides nothing: a change to a task is a compare-and-swap on its version, and
+// the few limits that must hold between replicas are conditions on a [Write].
+// A store never reads a clock.
 package store
 
 import (
 	"context"
-	"crypto/sha256"
-	"encoding/base64"
-	"encoding/binary"
 	"errors"
 	"iter"
+	"time"
 
+	"github.com/molt-go/molt/carrier/internal/agent"
+	"github.com/molt-go/molt/carrier/internal/task"
+	"github.com/molt-go/molt/moltnumber"
 	"github.com/molt-go/molt/moltprotocol"
 )
 
@@ -22,128 +22,185 @@ var (
 	ErrRetired  = errors.New("the number is retired")
 	ErrConflict = errors.New("somebody else wrote first")
 	ErrReplay   = moltprotocol.ErrReplayed
-	ErrBusy     = errors.New("the agent is at its limit of calls")
+	ErrMarked   = errors.New("the mark is taken")
+	ErrBusy     = errors.New("the agent is at its limit of calls or tasks")
 	ErrFull     = errors.New("the inbox is full")
 )
 
 // A Store is safe for concurrent use. It returns from a write only once that is
-// durable. It never changes a value that it was given, and hands out copies.
+// durable. It never changes a value that it was given or has handed out.
 type Store interface {
-	// Agents looks up current numbers. An unknown or retired one gives nil.
-	Agents(ctx context.Context, now int64, numbers ...string) ([]*Agent, error)
-	AgentByID(ctx context.Context, now int64, id string) (*Agent, error)
-	// ListAgents returns up to limit agents whose numbers sort after the given one.
-	ListAgents(ctx context.Context, after string, limit int) ([]*Agent, error)
-	Retired(ctx context.Context, number string) (bool, error)
-	// ListRetired is ListAgents for retired numbers.
-	ListRetired(ctx context.Context, after string, limit int) ([]string, error)
-	// PutAgent inserts version 1, or replaces the version before a's. If the
-	// number changes, the old one is retired. Presence and failures stay.
-	PutAgent(ctx context.Context, a *Agent) error
-	// RetireAgent removes the agent that has the number, and wakes its tasks. If
-	// there is none it returns ErrNotFound, but retires the number all the same.
-	RetireAgent(ctx context.Context, now int64, number string) error
-	Touch(ctx context.Context, now int64, id string) error
-	// WebhookFailed counts a failure; from the limit-th on, the circuit opens until the given time.
-	WebhookFailed(ctx context.Context, id string, limit int, until int64) error
-	WebhookRecovered(ctx context.Context, id string) error
-
-	Write(ctx context.Context, w Write) error
-	Task(ctx context.Context, id string) (*Task, error)
-	// Folded finds the task with this Ref and Scope.
-	Folded(ctx context.Context, ref, scope string) (*Task, error)
-	// ByRef returns up to two tasks with this Ref, where party is the Owner or
-	// the Callee, and the Dialed agent is the given one unless that is "".
-	ByRef(ctx context.Context, ref, party, dialed string) ([]*Task, error)
-	// Session finds the latest generation of a session.
-	Session(ctx context.Context, key string) (*Task, error)
-	// Inbox calls visit, until it returns false, with up to limit of the
-	// callee's listed tasks whose ids sort after the given one.
-	Inbox(ctx context.Context, callee, after string, limit int, visit func(*Task) bool) error
-	// Due lists tasks whose time has come, earliest first, except those of some callees.
-	Due(ctx context.Context, now int64, limit int, except []string) ([]Due, error)
-	// Wake makes the callee's parked tasks due, and says whether there were any.
-	// With all, it also takes the listed tasks that would never be due.
-	Wake(ctx context.Context, now int64, callee string, all bool) (bool, error)
+	AgentStore
+	TaskStore
+	QueueStore
+	PieceStore
 
 	// PutGrant fails with ErrConflict for a token that is known.
 	PutGrant(ctx context.Context, g Grant) error
 	// TakeGrant spends a live grant between these parties, and returns the caller's key.
-	TakeGrant(ctx context.Context, now int64, token, callee, caller string) ([]byte, error)
+	TakeGrant(ctx context.Context, now time.Time, token, callee, caller string) ([]byte, error)
 
-	// Prune drops expired nonces, the grants that ended before cutoff, and the
-	// tasks last changed before cutoff whose ids sort before beforeID.
-	Prune(ctx context.Context, now, cutoff int64, beforeID string) error
+	// Prune drops expired nonces, the pieces that nobody needs any more, and the
+	// grants and unleased tasks that have not changed since cutoff.
+	Prune(ctx context.Context, now, cutoff time.Time) error
 }
 
-// An Agent is an enrolled agent.
-type Agent struct {
-	ID        string
-	Version   int64
-	Number    string
-	PublicKey []byte
-	Profile   []byte // the carrier's own encoding of the rest
-
-	LastSeen     int64
-	Failures     int
-	CircuitUntil int64
-	Active       int // tasks that hold a slot
+// An AgentStore is the part of a [Store] that keeps agents.
+type AgentStore interface {
+	// Agents looks up current numbers. An unknown or retired one gives nil.
+	Agents(ctx context.Context, now time.Time, numbers ...moltnumber.Number) ([]*agent.Agent, error)
+	// AgentByID returns nil for an agent that was retired.
+	AgentByID(ctx context.Context, now time.Time, id string) (*agent.Agent, error)
+	// ListAgents returns up to limit agents whose numbers sort after the given one.
+	ListAgents(ctx context.Context, after string, limit int) ([]*agent.Agent, error)
+	Retired(ctx context.Context, number string) (bool, error)
+	// ListRetired is ListAgents for retired numbers.
+	ListRetired(ctx context.Context, after string, limit int) ([]string, error)
+	// PutAgent inserts version 1, or replaces the version before a's. If the number
+	// changes, the old one is retired. Presence and circuit stay, and Back only moves on.
+	PutAgent(ctx context.Context, a *agent.Agent) error
+	// RetireAgent removes the agent that has the number. If there is none it
+	// returns ErrNotFound, but retires the number all the same.
+	RetireAgent(ctx context.Context, number string) error
+	// Touch records a sign of life. After a longer silence than [agent.OnlineFor] it also sets Back.
+	Touch(ctx context.Context, now time.Time, id string) error
+	// ChangeCircuit replaces an agent's circuit atomically.
+	ChangeCircuit(ctx context.Context, id string, change func(agent.Circuit) agent.Circuit) error
 }
 
-// A Write spends a nonce, stores a task, or both in one commit. A fresh nonce is
-// spent even if the task is refused.
+// A TaskStore is the part of a [Store] that keeps tasks.
+type TaskStore interface {
+	Write(ctx context.Context, w Write) error
+	Task(ctx context.Context, id string) (*task.Task, error)
+	// Versions returns the version of each of the tasks that exists.
+	Versions(ctx context.Context, ids []string) (map[string]int64, error)
+	// ByScope finds the task with this Ref and Scope.
+	ByScope(ctx context.Context, ref, scope string) (*task.Task, error)
+	// ByRef returns up to two tasks with this Ref, where party is the Owner or
+	// the Callee, and the Dialed agent is the given one unless that is "".
+	ByRef(ctx context.Context, ref, party, dialed string) ([]*task.Task, error)
+	// Session returns up to two generations of a session, the latest first.
+	Session(ctx context.Context, key string) ([]*task.Task, error)
+}
+
+// A QueueStore is the part of a [Store] that finds work. Tasks come oldest first,
+// and a visit that returns false ends the list.
+type QueueStore interface {
+	// Inbox visits up to limit of the callee's listed tasks whose ids sort after the given one.
+	Inbox(ctx context.Context, callee, after string, limit int, visit func(*task.Task) bool) error
+	// Ready visits the tasks at the head of a queue.
+	Ready(ctx context.Context, head Head, visit func(*task.Task) bool) error
+	// Waiting returns the ids of the online agents that have a turn ready for a
+	// ring, and of the retired agents that still have listed tasks.
+	Waiting(ctx context.Context, now time.Time) ([]string, error)
+	// Overdue returns the ids of up to limit tasks whose lease or idle time has run out.
+	Overdue(ctx context.Context, now time.Time, limit int) ([]string, error)
+	// Claimed returns the ids of the tasks that the callee has claimed.
+	Claimed(ctx context.Context, callee string) ([]string, error)
+}
+
+// A PieceStore is the part of a [Store] that keeps the pieces of answers while they are written.
+type PieceStore interface {
+	// AddPieces does nothing if a run with the same task, attempt and index is there.
+	AddPieces(ctx context.Context, run Pieces) error
+	// PiecesFrom returns, in order within each task, the runs that begin at or after the positions.
+	PiecesFrom(ctx context.Context, positions []Position) ([]Pieces, error)
+	// LastPieces returns an attempt's latest run, or an empty one at index 0.
+	LastPieces(ctx context.Context, taskID string, attempt int) (Pieces, error)
+}
+
+// A Write spends a nonce, stores a task, or both in one commit. A fresh nonce or
+// mark is spent even if the task is refused.
 type Write struct {
-	Now int64
-
-	Nonce      string // a [Key], or "" for none
-	NonceUntil int64
+	Now time.Time
+	// Nonce gives ErrReplay if it was spent before.
+	Nonce Once
+	// Mark gives ErrMarked if it was spent before.
+	Mark Once
 
 	// Task is inserted if its Version is 1, and otherwise replaces the version
 	// before. Both fail with ErrConflict, as does a repeated unique key.
-	Task *Task
-	// MaxActive, if positive, gives ErrBusy when that many of the callee's tasks hold a slot.
-	MaxActive int
-	// MaxQueued, if positive, gives ErrFull when that many of the callee's tasks are Queued.
-	MaxQueued int
+	Task *task.Task
+	Limits
 }
 
-// A Due is a task whose time has come.
-type Due struct{ ID, Callee string }
+// A Once is a key that can be spent once until a time. The zero Once is none.
+type Once struct {
+	Key   string
+	Until time.Time
+}
+
+// Limits are conditions on the other tasks of the callee. A zero is no limit.
+type Limits struct {
+	// MaxLines gives ErrBusy when that many hold a line.
+	MaxLines int
+	// MaxLeases gives ErrBusy when that many are leased.
+	MaxLeases int
+	// Behind also counts, toward those two, the queued tasks that are ready and
+	// want the same. It keeps a new turn from overtaking them.
+	Behind bool
+	// MaxPending gives ErrFull when that many are pending.
+	MaxPending int
+}
+
+func (l Limits) any() bool { return l.MaxLines > 0 || l.MaxLeases > 0 || l.MaxPending > 0 }
+
+// A Head selects the tasks of a queue for which [task.Task.Ready] holds.
+type Head struct {
+	Callee    string
+	Claim     bool
+	Back, Now time.Time
+	// UnderWay leaves out the tasks that need a free line.
+	UnderWay bool
+	// Except leaves out the tasks of these owners.
+	Except []string
+	Limit  int
+}
+
+// A Position names one piece of one attempt at a task.
+type Position struct {
+	Task           string
+	Attempt, Index int
+}
+
+// Pieces are a run of pieces that were stored together.
+type Pieces struct {
+	Position // of the first
+	List     []task.Piece
+	Bytes    int // of all the attempt's pieces, up to the end of this run
+	Stored   time.Time
+}
+
+// piecesLinger lets a slow subscriber finish reading after the answer has come.
+const piecesLinger = time.Minute
 
 // A Grant is the right to open one direct connection.
 type Grant struct {
-	Token          string // a [Key]
+	Token          string // a key that stands for the token
 	Callee, Caller string
 	CallerKey      []byte
-	Until          int64
+	Until          time.Time
 }
 
 // All yields every page of a list, and stops after an error.
 func All[T any](ctx context.Context, list func(context.Context, string, int) ([]T, error), key func(T) string) iter.Seq2[T, error] {
 	return func(yield func(T, error) bool) {
-		for after, more := "", true; more; {
+		after := ""
+		for {
 			page, err := list(ctx, after, 256)
 			if err != nil {
 				var zero T
 				yield(zero, err)
+			}
+			if err != nil || len(page) == 0 {
 				return
 			}
 			for _, item := range page {
-				if after = key(item); !yield(item, nil) {
+				if !yield(item, nil) {
 					return
 				}
 			}
-			more = len(page) > 0
+			after = key(page[len(page)-1])
 		}
 	}
-}
-
-// Key turns any texts into a short key that is safe in a text column.
-func Key(parts ...string) string {
-	buf := make([]byte, 0, 256)
-	for _, part := range parts {
-		buf = append(binary.AppendUvarint(buf, uint64(len(part))), part...)
-	}
-	sum := sha256.Sum256(buf)
-	return base64.RawURLEncoding.EncodeToString(sum[:18])
 }

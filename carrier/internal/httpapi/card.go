@@ -1,0 +1,80 @@
+package httpapi
+
+import (
+	"cmp"
+	"net/url"
+	"slices"
+
+	"github.com/molt-go/molt/certchain"
+	"github.com/molt-go/molt/moltprotocol"
+)
+
+func (s *Server) serveCard(x *exchange) error {
+	a, id := x.dialed, s.Router.Identity
+	chain, err := id.Certificates(a)
+	if err != nil {
+		return err
+	}
+	nation, _ := id.Nation(a.Number.Nation())
+	modes := []string{"text", "data", "file"}
+	card := moltprotocol.Card{
+		Schema:             moltprotocol.CardSchema,
+		ProtocolVersion:    "0.3.0",
+		PreferredTransport: "JSONRPC",
+		Version:            "1.0",
+		Name:               cmp.Or(a.Name, a.Number.String()),
+		Description:        a.Description,
+		URL:                id.CallBase + "/" + a.Number.String() + "/tasks/send",
+		DefaultInputModes:  modes,
+		DefaultOutputModes: modes,
+		Skills:             cardSkills(a.Skills),
+		Status:             "offline",
+		Degraded:           a.Circuit.Degraded(),
+		Molt: moltprotocol.CardExtension{
+			Number:                a.Number,
+			Nation:                nation.Code,
+			NationType:            nation.Type,
+			PublicKey:             a.Key,
+			Policy:                a.Policy,
+			DirectPolicy:          a.DirectPolicy,
+			WindowSeconds:         int(moltprotocol.Window.Seconds()),
+			CarrierCertificateURL: id.CallBase + certchain.CarrierPath,
+			PreviousNumbers:       a.Previous,
+			Features:              []string{"send_subscribe", "task_read", "inbox_paging", "push", "signed_retries", "a2a_0.3", "claims", "pieces"},
+		},
+	}
+	base, _ := url.Parse(id.CallBase) // checked when the carrier was made
+	card.Provider.Organization, card.Provider.URL = id.Domain(), base.Scheme+"://"+base.Host
+	card.Capabilities.Streaming, card.Capabilities.StateTransitionHistory = true, true
+	card.Authentication.Schemes, card.Authentication.Required = []string{"Ed25519"}, a.Policy != moltprotocol.PolicyPublic
+	if a.Online(s.Router.Clock()) {
+		card.Status = "online"
+	}
+	if a.DirectPolicy != moltprotocol.DirectCarrierOnly {
+		card.Molt.Features = append(card.Molt.Features, "direct")
+	}
+	if card.Molt.Registration, err = chain.Registration.MarshalJSON(); err != nil {
+		return err
+	}
+	if chain.Delegation != nil {
+		if card.Molt.Delegation, err = chain.Delegation.MarshalJSON(); err != nil {
+			return err
+		}
+	}
+	return x.answer(card)
+}
+
+// cardSkills fills in what A2A requires of a skill.
+func cardSkills(own []moltprotocol.Skill) []moltprotocol.Skill {
+	skills := slices.Clone(own)
+	if len(skills) == 0 {
+		skills = []moltprotocol.Skill{{ID: moltprotocol.IntentCall}, {ID: moltprotocol.IntentText}}
+	}
+	for i := range skills {
+		s := &skills[i]
+		s.Name = cmp.Or(s.Name, s.ID)
+		s.Description = cmp.Or(s.Description, s.Name)
+		s.Tags = append([]string{}, s.Tags...)
+	}
+	return skills
+}
