@@ -40,8 +40,9 @@ type ClientConfig struct {
 	// answers are unsigned, so it must be HTTPS, or HTTP to an address on
 	// loopback or in AllowedNetworks.
 	URL string
-	// OperatorKey is the only key that may sign for the registry. Nil takes the
-	// key that the registry publishes at URL.
+	// OperatorKey is the only key that may sign for the registry, besides those
+	// that it has signed a rotation to, and those that one of these says are still
+	// in force. Nil takes the keys that the registry publishes at URL.
 	OperatorKey ed25519.PublicKey
 	// AdminKey is sent as X-Admin-Key, for the operator's routes. Empty sends none.
 	AdminKey string
@@ -115,7 +116,8 @@ func newClient(config ClientConfig) (*Client, error) {
 	authorize := sending(wire.AdminKeyHeader, config.AdminKey)
 	config.AdminKey = ""
 	c := &connection{config: config, http: &own, outbound: netguard.Client(config.AllowedNetworks, 0)}
-	c.outbound.Transport = statusTransport{config.URL + "/revocation/", cmp.Or(own.Transport, http.DefaultTransport), c.outbound.Transport}
+	own.Transport = &keyWatch{next: cmp.Or(own.Transport, http.DefaultTransport), changed: c.forgetOperator}
+	c.outbound.Transport = statusTransport{config.URL + "/revocation/", own.Transport, c.outbound.Transport}
 
 	var err error
 	if c.documents, err = did.NewRegistryResolver(config.URL, did.WithHTTPClient(c.http), did.WithAllowedNetworks(config.AllowedNetworks...)); err != nil {

@@ -60,13 +60,13 @@ func (c *Client) sharedOperator(ctx context.Context) (*did.Document, error) {
 			return nil, time.Time{}, operatorError(err)
 		}
 		document, err := did.ParseDocument(body)
-		if pinned := c.config.OperatorKey; err == nil && pinned != nil {
-			document.Keys = slices.DeleteFunc(document.Keys, func(k did.Key) bool { return !k.Public.Equal(pinned) })
-			if len(document.Keys) == 0 {
-				return nil, time.Time{}, fmt.Errorf("registry: %w: the operator's document lacks ClientConfig.OperatorKey", moltrust.ErrBadSignature)
-			}
+		if err == nil && c.config.OperatorKey != nil {
+			err = c.keepPinned(ctx, document)
 		}
-		return document, time.Time{}, err
+		if err != nil {
+			return nil, time.Time{}, err
+		}
+		return document, time.Time{}, nil
 	})
 }
 
@@ -88,6 +88,10 @@ func (c *Client) getSigned(ctx context.Context, path, kind string, answer any) e
 	if err != nil {
 		return err
 	}
+	return c.openSigned(ctx, operator, body, kind, answer)
+}
+
+func (c *Client) openSigned(ctx context.Context, operator *did.Document, body []byte, kind string, answer any) error {
 	payload, err := proof.Verify(ctx, did.NewStatic(operator), operator.ID, body, proof.WithMember(wire.SignatureMember), proof.WithClock(c.config.Clock))
 	if err != nil {
 		return err

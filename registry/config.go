@@ -25,7 +25,7 @@ type Config struct {
 	// PostgreSQL. The caller closes it.
 	DB *sql.DB
 	// Signer is the operator's key and DID, and is required. A database belongs
-	// for good to the first key that it is opened with.
+	// to the first key that it is opened with, and to those that [OperatorKeys] adds.
 	Signer *did.Signer
 	// URL is where clients reach the registry, with any prefix that it is
 	// mounted under. It is required, and is HTTPS, or HTTP to an address on
@@ -132,7 +132,6 @@ func (c *Config) check() error {
 func (c *Config) settings() core.Config {
 	s := core.Config{
 		DB:             c.DB,
-		Signer:         c.Signer,
 		URL:            strings.TrimRight(c.URL, "/"),
 		Publisher:      c.Publisher,
 		RequireProof:   c.RequireProof,

@@ -52,7 +52,7 @@ func (r *Registry) open(ctx context.Context, config Config) error {
 	if settings.State, err = NewState(ctx, config.DB); err != nil {
 		return err
 	}
-	r.server, err = server.New(ctx, settings)
+	r.server, err = server.New(ctx, settings, config.Signer)
 	return err
 }
 

@@ -21,7 +21,6 @@ import (
 // The fields that the two share are described there.
 type Config struct {
 	DB        *sql.DB
-	Signer    *did.Signer
 	URL       string
 	Publisher ledger.Publisher
 

@@ -12,7 +12,7 @@ import (
 // DocumentOf returns the DID document of the operator or of an agent.
 func (r *Registry) DocumentOf(c *api.Call, id string) (json.RawMessage, error) {
 	if id == r.Operator.ID {
-		return r.Operator.MarshalJSON()
+		return r.Operator.Document().MarshalJSON()
 	}
 	agent, err := standing.KnownAgent(c.Ctx, r.Store.Reader, id)
 	return agent.Document, err

@@ -17,15 +17,14 @@ type Handlers struct {
 }
 
 // OwnDocument serves GET /.well-known/did.json.
-func (h *Handlers) OwnDocument(*api.Call) (any, error) { return h.Operator, nil }
+func (h *Handlers) OwnDocument(c *api.Call) (any, error) { return h.StatedDocument(c.Now.Time) }
 
 // OpenAPI serves GET /openapi.json.
 func (h *Handlers) OpenAPI(*api.Call) (any, error) { return json.RawMessage(h.Config.OpenAPI), nil }
 
 // Health serves GET /health.
 func (h *Handlers) Health(c *api.Call) (any, error) {
-	_, err := h.Store.LastChange(c.Ctx)
-	return map[string]string{"status": "ok"}, err
+	return map[string]string{"status": "ok"}, h.Store.Ready(c.Ctx)
 }
 
 // KYCProviders serves GET /.well-known/kyc-providers.json.

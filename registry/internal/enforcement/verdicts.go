@@ -58,7 +58,7 @@ func (h *Handlers) Evaluate(c *api.Call) (any, error) {
 	if err != nil {
 		return nil, err
 	}
-	signed, err := h.envelopes.IssueVerdict(c.Ctx, h.Config.Signer, p, action)
+	signed, err := h.envelopes.IssueVerdict(c.Ctx, h.Operator.Signer(), p, action)
 	if err != nil {
 		return nil, envelopeError(err)
 	}

@@ -27,7 +27,7 @@ func (h *Handlers) RecordViolation(c *api.Call) (any, error) {
 	}
 	signed := c.Body
 	if request.Signature == nil {
-		if signed, err = artifact.IssueViolation(h.Config.Signer, artifact.Violation{
+		if signed, err = artifact.IssueViolation(h.Operator.Signer(), artifact.Violation{
 			ID: request.ID, Agent: agent.DID, Principal: cmp.Or(request.Subject.Principal, agent.Principal, agent.DID),
 			Type: request.Violation.Type, InteractionID: request.Violation.InteractionID, Description: request.Violation.Description,
 			AdjudicatorType: request.Adjudication.Type, AdjudicatorReference: request.Adjudication.Reference, ConfirmedAt: request.Adjudication.ConfirmedAt,
@@ -89,7 +89,7 @@ func (h *Handlers) Reverse(c *api.Call) (any, error) {
 		return nil, api.Fault(err)
 	}
 	claims := artifact.Reversal{ID: artifact.GenerateID(), RecordID: record.ID, AdjudicatorReference: request.Reference}
-	reversal, err := artifact.IssueReversal(h.Config.Signer, claims, artifact.WithClock(h.Config.Clock))
+	reversal, err := artifact.IssueReversal(h.Operator.Signer(), claims, artifact.WithClock(h.Config.Clock))
 	if err != nil {
 		return nil, err
 	}
@@ -107,17 +107,18 @@ func (h *Handlers) Reverse(c *api.Call) (any, error) {
 }
 
 // marked returns a record with the "reversed" flag of §2.7, which lies outside its signature.
-func marked(v store.Violation) json.RawMessage {
+func (h *Handlers) marked(v store.Violation) json.RawMessage {
+	record := h.Vouched(v.Body)
 	if v.Reversal == nil {
-		return v.Body
+		return record
 	}
-	return append([]byte(`{"reversed":true,`), v.Body[1:]...)
+	return append([]byte(`{"reversed":true,`), record[1:]...)
 }
 
 // Violation serves GET /violation/{id}.
 func (h *Handlers) Violation(c *api.Call) (any, error) {
 	v, err := h.findViolation(c)
-	return marked(v), err
+	return h.marked(v), err
 }
 
 // Reversal serves GET /violation/reversal/{id}.
@@ -126,7 +127,7 @@ func (h *Handlers) Reversal(c *api.Call) (any, error) {
 	if err == nil && v.Reversal == nil {
 		err = api.NotFound.Errorf("violation %s has not been reversed", v.ID)
 	}
-	return json.RawMessage(v.Reversal), err
+	return json.RawMessage(h.Vouched(v.Reversal)), err
 }
 
 // Violations serves GET /violation/agent/{did}.
@@ -136,6 +137,6 @@ func (h *Handlers) Violations(c *api.Call) (any, error) {
 	}
 	return api.Paged(c, func(p store.Page) ([]store.Violation, error) { return h.Store.Violations(c.Ctx, c.Path("did"), p) },
 		func(v store.Violation) (int64, wire.ViolationItem) {
-			return v.Seq, wire.ViolationItem{Record: marked(v), Reversal: v.Reversal}
+			return v.Seq, wire.ViolationItem{Record: h.marked(v), Reversal: h.Vouched(v.Reversal)}
 		})
 }

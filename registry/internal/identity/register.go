@@ -101,7 +101,7 @@ func (h *Handlers) newAgent(c *api.Call, v standing.Verification, request *wire.
 	if err := cmp.Or(api.CheckText("display_name", agent.DisplayName, wire.MaxNameBytes), api.CheckText("platform", agent.Platform, wire.MaxNameBytes)); err != nil {
 		return agent, err
 	}
-	if agent.DID == h.Operator.ID || key.Equal(h.Config.Signer.Public()) {
+	if agent.DID == h.Operator.ID || h.Operator.HasHad(key) {
 		return agent, api.Duplicate.Errorf("that is the operator's key")
 	}
 	if !agent.Proven && (h.Config.RequireProof || len(request.Credentials) > 0) {

@@ -38,6 +38,13 @@ type signedList struct {
 	length, revocations int64
 }
 
+// ForgetSigned drops every signed status list, as after a change of key.
+func (h *Handlers) ForgetSigned() {
+	h.lists.Lock()
+	defer h.lists.Unlock()
+	clear(h.lists.signed)
+}
+
 // StatusList serves GET /revocation/status-list/{type}.
 func (h *Handlers) StatusList(c *api.Call) (any, error) {
 	name := c.Path("type")
@@ -65,7 +72,7 @@ func (h *Handlers) StatusList(c *api.Call) (any, error) {
 		err = h.Store.EachRevoked(c.Ctx, list, length, func(e store.Reservation) error { return bits.Revoke(e.Position) })
 	}
 	if err == nil {
-		next.body, err = revocation.IssueStatusList(h.Config.Signer, h.listURL(name), bits, c.Now.Time)
+		next.body, err = revocation.IssueStatusList(h.Operator.Signer(), h.listURL(name), bits, c.Now.Time)
 	}
 	if err != nil {
 		return nil, api.Fault(err)

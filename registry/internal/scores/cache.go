@@ -162,3 +162,10 @@ func (c *scoreCache) slot(id string) *slot {
 	}
 	return s
 }
+
+// ForgetSigned drops every signed score, as after a change of key.
+func (h *Handlers) ForgetSigned() {
+	h.cache.mu.Lock()
+	defer h.cache.mu.Unlock()
+	clear(h.cache.slots)
+}

@@ -57,7 +57,7 @@ func (h *Handlers) Signed(c *api.Call, id string) (json.RawMessage, error) {
 }
 
 func (h *Handlers) signScore(response score.Response) (json.RawMessage, error) {
-	body, err := score.SignResponse(h.Config.Signer, response)
+	body, err := score.SignResponse(h.Operator.Signer(), response)
 	if err != nil {
 		return nil, api.Fault(err)
 	}

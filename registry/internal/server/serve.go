@@ -36,6 +36,9 @@ func (s *Server) serve(route Route) http.HandlerFunc {
 			c.Now = s.Now()
 		}
 		if err == nil {
+			err = s.refreshKeys(c, w.Header())
+		}
+		if err == nil {
 			err = s.admit(c, route.Access)
 		}
 		if err == nil {
@@ -48,6 +51,17 @@ func (s *Server) serve(route Route) http.HandlerFunc {
 			s.fail(w, request, err)
 		}
 	}
+}
+
+// refreshKeys sees to it that the answer goes by the operator's keys of now, and says which those are.
+func (s *Server) refreshKeys(c *api.Call, header http.Header) error {
+	if err := s.Operator.Refresh(c.Ctx); err != nil {
+		return api.Fault(err)
+	}
+	if version := s.Operator.Version(); version != "" {
+		header.Set(wire.OperatorKeysHeader, version)
+	}
+	return nil
 }
 
 func (s *Server) fail(w http.ResponseWriter, request *http.Request, err error) {

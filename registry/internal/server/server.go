@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/molt-go/molt/internal/ratelimit"
+	"github.com/molt-go/molt/moltrust/did"
 	"github.com/molt-go/molt/registry/internal/anchors"
 	"github.com/molt-go/molt/registry/internal/core"
 	"github.com/molt-go/molt/registry/internal/discovery"
@@ -40,8 +41,8 @@ type Server struct {
 }
 
 // New opens the database and makes the handlers.
-func New(ctx context.Context, config core.Config) (*Server, error) {
-	r, err := core.Open(ctx, config)
+func New(ctx context.Context, config core.Config, signer *did.Signer) (*Server, error) {
+	r, err := core.Open(ctx, config, signer)
 	if err != nil {
 		return nil, err
 	}
@@ -60,6 +61,10 @@ func New(ctx context.Context, config core.Config) (*Server, error) {
 	s.identity = &identity.Handlers{Registry: r, Revocations: s.revocations}
 	s.stakes = &stakes.Handlers{Registry: r}
 	s.wallets = &wallets.Handlers{Registry: r, Scores: s.scores}
+	r.Operator.Switched = func() {
+		s.scores.ForgetSigned()
+		s.revocations.ForgetSigned()
+	}
 	if !config.NoRateLimit {
 		s.reads = ratelimit.New(100_000, ratelimit.Rate{Burst: 20_000, Every: time.Second / 2000})
 		s.writes = ratelimit.New(100_000, ratelimit.Rate{Burst: 5000, Every: time.Second / 100})

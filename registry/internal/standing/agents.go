@@ -10,13 +10,14 @@ import (
 	"github.com/molt-go/molt/moltrust/did"
 	"github.com/molt-go/molt/moltrust/revocation"
 	"github.com/molt-go/molt/registry/internal/api"
+	"github.com/molt-go/molt/registry/internal/operator"
 	"github.com/molt-go/molt/registry/internal/store"
 )
 
 // A Source is the registry's own did.Resolver and revocation.Source.
 type Source struct {
 	Store    *store.Store
-	Operator *did.Document
+	Operator *operator.Operator
 	// Resolver finds the DIDs that are not registered here.
 	Resolver did.Resolver
 	// Elsewhere asks the endpoints and status lists that credentials name.
@@ -98,7 +99,7 @@ type resolved struct {
 
 func (s *Source) resolve(ctx context.Context, id string) (resolved, error) {
 	if id == s.Operator.ID {
-		return resolved{document: s.Operator}, nil
+		return resolved{document: s.Operator.Document()}, nil
 	}
 	if err := did.Check(id); err != nil {
 		return resolved{}, err
