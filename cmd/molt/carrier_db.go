@@ -24,7 +24,7 @@ import (
 type carrierHome struct{ dir, db *string }
 
 func carrierFlags(cmd *cobra.Command) carrierHome {
-	home := carrierHome{cmd.Flags().String("dir", "", "the carrier's `FOLDER`"), dbFlag(cmd)}
+	home := carrierHome{cmd.Flags().String("dir", "", "the carrier's `FOLDER`"), cmd.Flags().String("db", "", "")}
 	cmd.Flag("db").Usage = "database `URL`: postgres://... or sqlite:PATH (default: the one last served, or a SQLite file in --dir)"
 	required(cmd, "dir")
 	return home

@@ -8,38 +8,21 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
-	"time"
 
-	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/stdlib"
-	"github.com/spf13/cobra"
 	_ "modernc.org/sqlite"
 )
-
-// dbFlag adds --db, whose value is for openDB.
-func dbFlag(cmd *cobra.Command) *string {
-	return cmd.Flags().String("db", "", "database `URL`: postgres://... or sqlite:PATH (default: a SQLite file in --dir)")
-}
 
 // openDB opens the database that --db names, or else the SQLite file at
 // defaultPath. Its errors never repeat the URL, which may hold a password.
 func openDB(address, defaultPath string) (*sql.DB, error) {
-	scheme, _, _ := strings.Cut(address, ":")
 	path, isSQLite := sqlitePath(address)
 	switch {
 	case address == "":
 		return openSQLite(defaultPath)
 	case isSQLite:
 		return openSQLite(path)
-	case scheme == "postgres" || scheme == "postgresql":
-		config, err := pgx.ParseConfig(address)
-		if err != nil {
-			return nil, usagef("--db is not a valid PostgreSQL URL")
-		}
-		if config.ConnectTimeout == 0 {
-			config.ConnectTimeout = 10 * time.Second
-		}
-		return pooled(stdlib.OpenDB(*config), 16), nil
+	case isPostgres(address):
+		return openPostgres(address)
 	}
 	return nil, usagef("--db takes postgres://USER@HOST/NAME or sqlite:PATH")
 }

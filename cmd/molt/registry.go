@@ -2,6 +2,7 @@ package main
 
 import (
 	"cmp"
+	"context"
 	"crypto/rand"
 	"errors"
 	"fmt"
@@ -22,11 +23,18 @@ import (
 )
 
 func init() {
-	verbs = append(verbs, func() *cobra.Command { return group("registry", "Run a MolTrust registry", registryServe()) })
+	verbs = append(verbs, registryVerb)
+}
+
+func registryVerb() *cobra.Command {
+	return group("registry", "Run a MolTrust registry",
+		registryServe(), registryKeys(), registryRotateKey(), registryWithdrawKey(),
+		backupVerb(backupKind{name: "registry", check: checkRegistryDir, copySQLite: registry.Backup}), migrateVerb("registry", registry.Migrate))
 }
 
 type registryFlags struct {
-	dir, operator              string
+	*serverFolder
+	operator                   string
 	anchors, proxies, networks []string
 	resolveWeb, bounded        bool
 	retentionDays              int
@@ -47,9 +55,9 @@ registry.db, unless --db names another; and anchors.log, unless --evm-url names
 a chain. Replicas share one PostgreSQL and copies of the three keys.`,
 		Args: cobra.NoArgs,
 	}
-	address, database := listenFlag(cmd, 8090), dbFlag(cmd)
+	address := listenFlag(cmd, 8090)
+	f.serverFolder = folderFlags(cmd, "registry")
 	flags := cmd.Flags()
-	flags.StringVar(&f.dir, "dir", "", "the registry's `FOLDER`")
 	flags.StringVar(&f.config.URL, "url", "", "the `URL` at which clients reach it (default: the address it listens on)")
 	flags.StringVar(&f.operator, "did", "", "the operator's `DID`, such as a did:web (default: derived from its key)")
 	flags.BoolVar(&f.config.RequireProof, "require-proof", false, "register only keys whose possession is proven")
@@ -67,7 +75,6 @@ a chain. Replicas share one PostgreSQL and copies of the three keys.`,
 	flags.StringSliceVar(&f.networks, "allow-network", nil, "let did:web and revocation endpoints point into this private `CIDR`")
 	flags.StringSliceVar(&f.proxies, "trust-proxy", nil, "believe X-Forwarded-For from this `CIDR`")
 	flags.BoolVar(&f.config.NoRateLimit, "no-rate-limit", false, "lift the limits on each address")
-	required(cmd, "dir")
 
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		if err := f.read(); err != nil {
@@ -82,11 +89,14 @@ a chain. Replicas share one PostgreSQL and copies of the three keys.`,
 		if err := os.MkdirAll(f.dir, 0o700); err != nil {
 			return err
 		}
-		if f.config.DB, err = openDB(*database, filepath.Join(f.dir, "registry.db")); err != nil {
+		db, err := f.open(cmd.Context())
+		if err != nil {
 			return err
 		}
-		defer f.config.DB.Close()
-		if err := f.openFolder(); err != nil {
+		defer db.Close()
+		f.config.DB = db.DB
+		keys := watchKeys(f.path(operatorKeyFile))
+		if err := f.openFolder(cmd.Context(), db); err != nil {
 			return err
 		}
 		r, err := registry.New(cmd.Context(), f.config)
@@ -96,11 +106,17 @@ a chain. Replicas share one PostgreSQL and copies of the three keys.`,
 		if err != nil {
 			return err
 		}
-		f.config.Logger.Info("registry", "operator", f.config.Signer.DID(), "public_url", f.config.URL, "anchor_wallet", f.config.Publisher.Sender())
+		keys.load = func(ctx context.Context) error { return useOperatorKey(ctx, r, f.path(operatorKeyFile)) }
+		operator, err := r.Client().Operator(cmd.Context())
+		if err != nil {
+			return err
+		}
+		f.config.Logger.Info("registry", "operator", operator.ID, "public_url", f.config.URL, "anchor_wallet", f.config.Publisher.Sender())
 		if f.evm.URL == "" {
 			f.config.Logger.Warn("anchors go to a local log, which is no chain; --evm-url names one")
 		}
-		return service{handler: r, logger: f.config.Logger, health: f.config.DB.PingContext, background: r.Run}.serve(cmd.Context(), ln)
+		s := service{handler: r, logger: f.config.Logger, health: r.Ready, keys: keys, background: r.Run}
+		return f.serving(cmd.Context(), db, s.logger, func() error { return s.serve(cmd.Context(), ln) })
 	}
 	return cmd
 }
@@ -167,11 +183,16 @@ func (f *registryFlags) read() (err error) {
 }
 
 // openFolder loads the keys and the anchor log, and makes what is missing.
-func (f *registryFlags) openFolder() error {
+func (f *registryFlags) openFolder(ctx context.Context, db *database) error {
 	c := &f.config
-	path := filepath.Join(f.dir, "operator.key")
+	if err := f.checkAnchorLog(ctx, db); err != nil {
+		return err
+	}
+	path := f.path(operatorKeyFile)
 	if _, err := os.Stat(path); errors.Is(err, os.ErrNotExist) {
-		if db, err := os.Stat(filepath.Join(f.dir, "registry.db")); err == nil && db.Size() > 0 {
+		if used, err := db.used(ctx); err != nil {
+			return err
+		} else if used && f.db == "" {
 			return fmt.Errorf("%s is missing, and the database beside it belongs to that key: restore it", path)
 		}
 		if err := moltprotocol.GenerateKey().Save(path); err != nil && !errors.Is(err, os.ErrExist) {
@@ -195,6 +216,19 @@ func (f *registryFlags) openFolder() error {
 		c.Publisher, err = ledger.NewLog(filepath.Join(f.dir, "anchors.log"))
 	}
 	return err
+}
+
+// checkAnchorLog refuses a folder that was copied without its own database, as its anchors show.
+func (f *registryFlags) checkAnchorLog(ctx context.Context, db *database) error {
+	log := f.path("anchors.log")
+	if f.db != "" || f.acceptLoss || !hasContent(log) {
+		return nil
+	}
+	used, err := db.used(ctx)
+	if err != nil || used {
+		return err
+	}
+	return fmt.Errorf("the database is empty, although %s shows that this registry has had one: name it with --db, %w", log, errIncomplete)
 }
 
 // registrySecret reads a header's value from a file, which it makes if there is none.

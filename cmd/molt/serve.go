@@ -66,8 +66,12 @@ func newLogger(cmd *cobra.Command) *slog.Logger {
 type service struct {
 	handler http.Handler
 	logger  *slog.Logger
-	// health says whether the service can work. Nil means that it always can.
+	// health says whether the service can take writes. Nil means that it always can.
 	health func(context.Context) error
+	// warnings, if set, says what the operator should mend soon. Anyone can read them.
+	warnings func() []string
+	// keys, if set, is asked to take in changed key files.
+	keys *keyWatcher
 	// background, if set, runs beside the server. Its context ends when the stop
 	// begins, and an error from it before then stops the server.
 	background func(context.Context) error
@@ -94,7 +98,7 @@ func (s service) serve(ctx context.Context, ln net.Listener) error {
 		MaxHeaderBytes:    64 << 10,
 		ErrorLog:          slog.NewLogLogger(s.logger.Handler(), slog.LevelWarn),
 	}
-	ended, running := make(chan error, 2), 0
+	ended, running := make(chan error, 3), 0
 	start := func(f func() error) {
 		running++
 		go func() {
@@ -109,6 +113,7 @@ func (s service) serve(ctx context.Context, ln net.Listener) error {
 	}
 	s.logger.Info("listening", "url", "http://"+ln.Addr().String())
 	start(func() error { return server.Serve(ln) })
+	start(func() error { return s.watch(ctx) })
 	if s.background != nil {
 		start(func() error { return s.background(ctx) })
 	}
@@ -129,24 +134,17 @@ func (s service) serve(ctx context.Context, ln net.Listener) error {
 	return err
 }
 
-// ServeHTTP adds /health to the handler. It is no ServeMux, which would redirect
-// unclean paths and so change what a caller signed.
+// ServeHTTP adds /health and /live to the handler. It is no ServeMux, which would
+// redirect unclean paths and so change what a caller signed.
 func (s service) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	if r.URL.Path != "/health" {
-		s.handler.ServeHTTP(w, r)
+	if r.URL.Path == "/live" {
+		writeHealth(w, http.StatusOK, healthAnswer{Status: "ok"})
 		return
 	}
-	w.Header().Set("Content-Type", "application/json")
-	w.Header().Set("Cache-Control", "no-store")
-	ctx, cancel := context.WithTimeout(r.Context(), 3*time.Second)
-	defer cancel()
-	status := "ok"
-	if s.health != nil {
-		if err := s.health(ctx); err != nil {
-			s.logger.Error("unhealthy", "error", err)
-			w.WriteHeader(http.StatusServiceUnavailable)
-			status = "unavailable"
-		}
+	s.keys.check(r.Context(), s.logger)
+	if r.URL.Path == "/health" {
+		s.serveHealth(w, r)
+		return
 	}
-	fmt.Fprintf(w, "{\"status\":%q}\n", status)
+	s.handler.ServeHTTP(w, r)
 }

@@ -1,0 +1,183 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"database/sql"
+	"errors"
+	"fmt"
+	"io/fs"
+	"log/slog"
+	"path/filepath"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/molt-go/molt/internal/sqldb"
+	"github.com/molt-go/molt/internal/textfile"
+)
+
+// The files that the folders of both servers may hold.
+const (
+	dbURLFile      = "database.url"  // the --db that was last served
+	dumpFile       = "database.dump" // in a backup of PostgreSQL
+	unfinishedFile = "UNFINISHED"    // in a backup that is still being made
+	keyLockFile    = ".keys.lock"
+)
+
+// A serverFolder is the flags that say where a carrier or a registry lives.
+type serverFolder struct {
+	dir, db string
+	// acceptLoss opens a database that is seen to be incomplete.
+	acceptLoss bool
+	// dbFile is the name of the folder's own SQLite file.
+	dbFile string
+}
+
+// folderFlags adds --dir and --db for a kind of server, "carrier" or "registry".
+func folderFlags(cmd *cobra.Command, kind string) *serverFolder {
+	f := &serverFolder{dbFile: kind + ".db"}
+	cmd.Flags().StringVar(&f.dir, "dir", "", "the "+kind+"'s `FOLDER`")
+	cmd.Flags().StringVar(&f.db, "db", "", "database `URL`: postgres://... or sqlite:PATH (default: the one last served, or a SQLite file in --dir)")
+	required(cmd, "dir")
+	if cmd.Name() == "serve" {
+		cmd.Flags().BoolVar(&f.acceptLoss, "accept-data-loss", false, "serve a database that is seen to be an incomplete copy, or to have been emptied")
+	}
+	return f
+}
+
+func (f *serverFolder) path(name string) string { return filepath.Join(f.dir, name) }
+
+func (f *serverFolder) ownDB() string { return "sqlite:" + f.path(f.dbFile) }
+
+// lastServed returns the --db that serve was last given, or "".
+func (f *serverFolder) lastServed() (string, error) {
+	data, err := textfile.Read(f.path(dbURLFile), 64<<10)
+	if errors.Is(err, fs.ErrNotExist) {
+		return "", nil
+	}
+	return strings.TrimSpace(string(data)), err
+}
+
+// A database is open, and as far as can be told it is whole.
+type database struct {
+	*sql.DB
+	address string // with a SQLite file's absolute path
+	// last is the --db that the folder was last served with, or "".
+	last string
+}
+
+// open opens the database that --db names, or the one last served, or the folder's own.
+func (f *serverFolder) open(ctx context.Context) (*database, error) {
+	if fileExists(f.path(unfinishedFile)) {
+		return nil, fmt.Errorf("%s is a backup that was never finished", f.dir)
+	}
+	last, err := f.lastServed()
+	if err != nil {
+		return nil, err
+	}
+	db := &database{address: cmp.Or(f.db, last, f.ownDB()), last: last}
+	path, isSQLite := sqlitePath(db.address)
+	if isSQLite {
+		if path, err = filepath.Abs(path); err != nil {
+			return nil, err
+		}
+		db.address = "sqlite:" + path
+	}
+	if isSQLite && !f.acceptLoss {
+		db.DB, err = openWholeSQLite(ctx, path)
+	} else {
+		db.DB, err = openDB(db.address, "")
+	}
+	if err != nil {
+		return nil, err
+	}
+	if err := f.checkNotEmptied(ctx, db); err != nil {
+		return nil, errors.Join(err, db.Close())
+	}
+	return db, nil
+}
+
+// checkNotEmptied refuses a database without tables, if the folder shows that it should have some.
+func (f *serverFolder) checkNotEmptied(ctx context.Context, db *database) error {
+	awaitsRestore := db.last == "" && fileExists(f.path(dumpFile))
+	if f.acceptLoss || db.address != db.last && !awaitsRestore {
+		return nil
+	}
+	used, err := db.used(ctx)
+	switch {
+	case err != nil && f.db == "" && db.last != "":
+		return fmt.Errorf("the database last served, which %s names: %w", f.path(dbURLFile), err)
+	case err != nil || used:
+		return err
+	case awaitsRestore:
+		return fmt.Errorf("the database is empty: load %s into PostgreSQL with pg_restore, and name that database with --db", f.path(dumpFile))
+	}
+	return fmt.Errorf("the database is empty, although %s shows that it has been served: %w", f.path(dbURLFile), errIncomplete)
+}
+
+// used reports whether the database has a server's tables.
+func (db *database) used(ctx context.Context) (bool, error) {
+	opened, err := sqldb.Open(ctx, db.DB)
+	if err != nil {
+		return false, err
+	}
+	return opened.Migrated(ctx)
+}
+
+// serving runs serve with db recorded as the folder's database, and marked as in use.
+// Call it once the tables are there.
+func (f *serverFolder) serving(ctx context.Context, db *database, logger *slog.Logger, serve func() error) error {
+	if f.db != "" && db.address != db.last {
+		if err := textfile.Replace(f.path(dbURLFile), []byte(db.address+"\n")); err != nil {
+			logger.Warn("the folder cannot record --db, so give it to the other verbs too", "error", err)
+		}
+	}
+	path, isSQLite := sqlitePath(db.address)
+	if !isSQLite {
+		return serve()
+	}
+	release, err := markServed(ctx, db.DB, path)
+	if err != nil {
+		return fmt.Errorf("marking %s as in use: %w", path, err)
+	}
+	return errors.Join(serve(), release())
+}
+
+// withKeyLock runs change while no other verb changes the folder's keys. The lock is
+// SQLite's, which works on every system and ends with its process.
+func (f *serverFolder) withKeyLock(ctx context.Context, change func() error) error {
+	db, err := openSQLite(f.path(keyLockFile))
+	if err != nil {
+		return err
+	}
+	defer db.Close()
+	conn, err := db.Conn(ctx)
+	if err != nil {
+		return err
+	}
+	defer conn.Close()
+	if _, err := conn.ExecContext(ctx, `PRAGMA journal_mode = OFF; BEGIN EXCLUSIVE`); err != nil {
+		return fmt.Errorf("another command is changing the keys in %s: %w", f.dir, err)
+	}
+	return change()
+}
+
+// migrateVerb makes or upgrades a server's tables without serving them.
+func migrateVerb(kind string, migrate func(context.Context, *sql.DB) error) *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "migrate --dir D",
+		Short: "Make or upgrade the tables, so that the server needs no right to create any",
+		Args:  cobra.NoArgs,
+	}
+	folder := folderFlags(cmd, kind)
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		db, err := folder.open(cmd.Context())
+		if err != nil {
+			return err
+		}
+		defer db.Close()
+		return migrate(cmd.Context(), db.DB)
+	}
+	return cmd
+}
