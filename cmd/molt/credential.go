@@ -48,6 +48,8 @@ func issueVerb(kind, short, lifeUsage string, issue func(*cobra.Command, *issueF
 	flags.StringVar(&f.status.List, "status-list", "", "the `URL` of its Bitstring Status List")
 	flags.IntVar(&f.status.Index, "status-index", 0, "its bit in that list")
 	flags.BoolVar(&f.dataIntegrity, "data-integrity", false, "sign with W3C eddsa-jcs-2022")
+	checkSubject := flags.Bool("check-subject", false, "sign only if the subject's DID resolves and is active; --document and --registry-url imply it")
+	sources := addResolverFlags(cmd)
 	cmd.MarkFlagsRequiredTogether("status-list", "status-index")
 	required(cmd, "key", "subject")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
@@ -67,9 +69,16 @@ func issueVerb(kind, short, lifeUsage string, issue func(*cobra.Command, *issueF
 		if f.dataIntegrity {
 			opts = append(opts, artifact.WithDataIntegrity())
 		}
+		if *checkSubject || flags.Changed("document") || flags.Changed("registry-url") {
+			resolver, err := sources.resolver(cmd)
+			if err != nil {
+				return err
+			}
+			opts = append(opts, artifact.WithSubjectCheck(cmd.Context(), resolver))
+		}
 		data, err := issue(cmd, f, signer, opts)
 		if err != nil {
-			return err
+			return withResolverHint(err)
 		}
 		return printArtifact(cmd, data)
 	}

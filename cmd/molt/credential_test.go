@@ -168,6 +168,21 @@ func TestCredentialIssueRefuses(t *testing.T) {
 	}
 }
 
+func TestCredentialIssueChecksTheSubject(t *testing.T) {
+	issuer, subject := newDIDOwner(t), newDIDOwner(t)
+	moltOK(t, issuer.authorizeArgs(subject.did, "--document", subject.document)...)
+	for _, args := range [][]string{
+		issuer.authorizeArgs(subject.did, "--check-subject", "--offline"),
+		issuer.authorizeArgs(subject.did+"0", "--document", subject.document),
+	} {
+		got := molt(t, args...)
+		assert.Equal(t, 1, got.status)
+		assert.Empty(t, got.stdout)
+		assert.Contains(t, got.stderr, "credentialSubject.id")
+		assert.Contains(t, got.stderr, "give its document with --document")
+	}
+}
+
 func TestCredentialVerifyAsksARegistry(t *testing.T) {
 	principal, mux := newDIDOwner(t), http.NewServeMux()
 	mux.HandleFunc("/identity/resolve/"+principal.did, func(w http.ResponseWriter, r *http.Request) { http.ServeFile(w, r, principal.document) })

@@ -29,6 +29,7 @@ type issuer struct {
 	clock         func() time.Time
 	now           time.Time
 	dataIntegrity bool
+	checkSubject  func(id string) error // nil checks none
 }
 
 func newIssuer(signer *did.Signer, opts []Option) *issuer {
@@ -81,6 +82,9 @@ func issue[T any](i *issuer, s schema[T], members map[string]any, proofMember st
 		return nil, err
 	}
 	s.claims(o)
+	if err := i.verifySubject(o); err != nil {
+		return nil, err
+	}
 	return i.sign(o, proofMember)
 }
 

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/molt-go/molt/moltrust/artifact"
+	"github.com/molt-go/molt/moltrust/proof"
 	"github.com/molt-go/molt/moltrust/revocation"
 	"github.com/molt-go/molt/registry/internal/api"
 	"github.com/molt-go/molt/registry/internal/core"
@@ -72,7 +73,7 @@ func (h *Handlers) StatusList(c *api.Call) (any, error) {
 		err = h.Store.EachRevoked(c.Ctx, list, length, func(e store.Reservation) error { return bits.Revoke(e.Position) })
 	}
 	if err == nil {
-		next.body, err = revocation.IssueStatusList(h.Operator.Signer(), h.listURL(name), bits, c.Now.Time)
+		next.body, err = revocation.IssueStatusList(h.Operator.Signer(), h.listURL(name), bits, c.Now.Time, proof.WithDataIntegrity())
 	}
 	if err != nil {
 		return nil, api.Fault(err)
