@@ -2,7 +2,9 @@ package moltua
 
 import (
 	"context"
+	"net/http"
 
+	"github.com/molt-go/molt/internal/strictjson"
 	"github.com/molt-go/molt/moltnumber"
 	"github.com/molt-go/molt/moltprotocol"
 )
@@ -12,4 +14,14 @@ import (
 // is, is the word of the carriers that served it.
 func (c *Client) UnverifiedCard(ctx context.Context, number moltnumber.Number) (*moltprotocol.Card, error) {
 	return c.card(ctx, number)
+}
+
+// SetSkills shows skills on the agent's card, after any that its owner has set at
+// the carrier. They replace those of an earlier call, and end with the agent's key.
+func (c *Client) SetSkills(ctx context.Context, skills []moltprotocol.Skill) (err error) {
+	r := c.own(http.MethodPost, "", "/skills")
+	if r.body, err = strictjson.Marshal(map[string]any{"skills": append([]moltprotocol.Skill{}, skills...)}); err != nil {
+		return err
+	}
+	return c.call(ctx, r, nil)
 }

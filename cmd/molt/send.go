@@ -16,15 +16,24 @@ import (
 
 func init() { verbs = append(verbs, sendVerb) }
 
-// clientFlags adds --sim and --key, and returns a function that makes the client.
-func clientFlags(cmd *cobra.Command) func() (*moltua.Client, error) {
+// simAndKeyFlags adds --sim and --key, and returns a function that loads them.
+func simAndKeyFlags(cmd *cobra.Command) func() (*moltsim.Profile, error) {
 	simFile := simFlag(cmd)
 	keyFile := cmd.Flags().String("key", "", "the private key `FILE`, if the MoltSIM holds none")
-	return func() (*moltua.Client, error) {
+	return func() (*moltsim.Profile, error) {
 		sim, err := moltsim.Load(*simFile)
 		if err == nil && *keyFile != "" {
 			sim.PrivateKey, err = moltprotocol.LoadPrivateKey(*keyFile)
 		}
+		return sim, err
+	}
+}
+
+// clientFlags is simAndKeyFlags whose function makes the client.
+func clientFlags(cmd *cobra.Command) func() (*moltua.Client, error) {
+	load := simAndKeyFlags(cmd)
+	return func() (*moltua.Client, error) {
+		sim, err := load()
 		if err != nil {
 			return nil, err
 		}
