@@ -1,6 +1,7 @@
 package moltmcp
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -48,14 +49,14 @@ func (t tools) send(ctx context.Context, in sendInput) (taskOutput, error) {
 	// The model never learns the id of a task whose call was canceled, so nobody else could end it.
 	defer func() {
 		if ctx.Err() != nil {
-			t.abandon(ctx, to, task.ID)
+			t.abandon(ctx, to, cmp.Or(in.TaskID, task.ID))
 		}
 	}()
 
 	result, err := t.Client.Send(ctx, to, task)
 	switch {
 	case errors.Is(err, moltua.ErrUncertain):
-		return taskOutput{}, failure(fmt.Sprintf("The task may have arrived. Before you send it again, call wait with the task_id %s.", word(task.ID)), err)
+		return taskOutput{}, failure(fmt.Sprintf("The task may have arrived. Before you send it again, call wait with the task_id %s.", word(cmp.Or(in.TaskID, task.ID))), err)
 	case err != nil:
 		return taskOutput{}, failure("The task was not sent.", err)
 	}
