@@ -54,7 +54,7 @@ func (c *Carrier) enroll(ctx context.Context, nation string, key moltprotocol.Pu
 }
 
 // Reissue gives an agent a new key and so a new number. The old ones end at once,
-// and with them the streams, claims and push URL of the old key. The owner's
+// and with them the streams, claims, push URL and skills of the old key. The owner's
 // settings and the tasks stay. Allowlists and forwarding that name it do not follow.
 func (c *Carrier) Reissue(ctx context.Context, number moltnumber.Number) (*moltsim.Profile, error) {
 	return c.reissue(ctx, number, moltprotocol.PublicKey{})
@@ -81,6 +81,7 @@ func (c *Carrier) reissue(ctx context.Context, number moltnumber.Number, key mol
 		if !a.OwnersPush {
 			a.PushURL = ""
 		}
+		a.Published = nil
 		sim, err = c.issue(ctx, a, number.Nation(), key)
 		return err
 	})

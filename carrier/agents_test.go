@@ -225,3 +225,29 @@ func TestImportAgents(t *testing.T) {
 		assert.ErrorIs(t, err, carrier.ErrMalformed)
 	})
 }
+
+func TestAnAgentPublishesSkillsUnderItsKey(t *testing.T) {
+	scene(t, nil, func(t *testing.T, s *site) {
+		alice, bob := s.poller(none), s.poller(carrier.Settings{Skills: []moltprotocol.Skill{{ID: "book", Name: "Owner's"}}})
+		names := func(p *peer) []string { return alice.get(p, "/agent.json").is(200).at("skills").each("name") }
+		const two = `{"skills":[{"id":"book","name":"Agent's"},{"id":"quote"}]}`
+		alice.post(bob, "/skills", two).is(403)
+		bob.post(bob, "/skills", two).is(200)
+		long := func(n int) string { return `{"skills":[{"id":"x","description":"` + strings.Repeat("x", n) + `"}]}` }
+		for _, bad := range []string{`{}`, `{"skills":[{"name":"no id"}]}`, `{"skills":"book"}`, long(33_000)} {
+			bob.post(bob, "/skills", bad).is(400)
+		}
+		assert.Equal(t, []string{"Owner's", "quote"}, names(bob))
+		bob.post(bob, "/skills", `{"skills":[]}`).is(200)
+		assert.Equal(t, []string{"Owner's"}, names(bob))
+
+		// The owner's settings keep all their room, and a change of them keeps the skills.
+		bob.post(bob, "/skills", long(32_000)).is(200)
+		bob.set(func(s *carrier.Settings) { s.Description = strings.Repeat("x", 60_000) })
+		assert.Equal(t, []string{"Owner's", "x"}, names(bob))
+
+		sim, err := s.Reissue(t.Context(), bob.Number)
+		require.NoError(t, err)
+		assert.Equal(t, []string{"Owner's"}, names(s.adopt(sim)))
+	})
+}

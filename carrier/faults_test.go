@@ -224,7 +224,7 @@ func FuzzRequests(f *testing.F) {
 	} {
 		f.Add(uint8(route), body)
 	}
-	routes := []string{"/tasks/send", "", "/message", "/tasks/send", "/tasks/seed/reply", "/push", "/direct/verify"}
+	routes := []string{"/tasks/send", "", "/message", "/tasks/send", "/tasks/seed/reply", "/push", "/skills", "/direct/verify"}
 	f.Fuzz(func(t *testing.T, route uint8, body string) {
 		scene(t, nil, func(t *testing.T, s *site) {
 			s.stop()

@@ -3,7 +3,9 @@ package a2abridge
 import (
 	"cmp"
 	"context"
+	"encoding/json"
 	"errors"
+	"fmt"
 	"reflect"
 	"sync"
 	"time"
@@ -17,6 +19,8 @@ const (
 	skillsInterval = time.Minute
 	skillsRetry    = 5 * time.Second
 	sweepInterval  = 24 * time.Hour
+
+	maxSkillBytes = 32_000
 )
 
 // Run does the bridge's work between turns, with the agent's own client, until ctx
@@ -70,11 +74,9 @@ func (b *Bridge) publishSkills(ctx context.Context, client *moltua.Client) {
 
 // publish returns an error only if trying again can help.
 func (b *Bridge) publish(ctx context.Context, client *moltua.Client, offered []a2a.Skill) error {
-	var skills []moltprotocol.Skill
-	for _, skill := range offered {
-		if id := cmp.Or(skill.ID, skill.Name); id != "" {
-			skills = append(skills, moltprotocol.Skill{ID: id, Name: cmp.Or(skill.Name, id), Description: skill.Description, Tags: skill.Tags})
-		}
+	skills := cardSkills(offered)
+	if len(skills) < len(offered) {
+		b.logger.WarnContext(ctx, "some of the A2A server's skills have no id, or do not fit the carrier's card", "shown", len(skills))
 	}
 	err := client.SetSkills(ctx, skills)
 	if errors.Is(err, moltua.ErrNotSupported) || errors.Is(err, moltprotocol.CodeBadRequest) || errors.Is(err, moltprotocol.CodeTooLarge) {
@@ -82,4 +84,18 @@ func (b *Bridge) publish(ctx context.Context, client *moltua.Client, offered []a
 		return nil
 	}
 	return err
+}
+
+// cardSkills returns as many skills as a carrier takes, with long descriptions cut short.
+func cardSkills(offered []a2a.Skill) (skills []moltprotocol.Skill) {
+	room := maxSkillBytes
+	for _, s := range offered {
+		skill := moltprotocol.Skill{ID: cmp.Or(s.ID, s.Name), Name: s.Name, Description: fmt.Sprintf("%.1000s", s.Description), Tags: s.Tags}
+		encoded, _ := json.Marshal(skill) // it holds only strings
+		if size := len(encoded) + len(","); skill.ID != "" && size <= room {
+			skills = append(skills, skill)
+			room -= size
+		}
+	}
+	return skills
 }

@@ -65,6 +65,8 @@ type Profile struct {
 	OwnersPush bool                `json:"owners_push,omitempty"`
 	Issued     int64               `json:"issued"` // Unix seconds of the registration
 	Previous   []moltnumber.Number `json:"previous,omitempty"`
+	// Published are the skills that the agent's key has set, and end with that key.
+	Published []moltprotocol.Skill `json:"published_skills,omitempty"`
 }
 
 // The conditions for forwarding, besides always.
@@ -90,6 +92,19 @@ const (
 // Online reports whether the agent counts as there.
 func (a *Agent) Online(now time.Time) bool {
 	return a.AlwaysOnline || now.Sub(a.LastSeen) <= OnlineFor
+}
+
+// AllSkills returns the owner's skills, and then those that the agent has published under other ids.
+func (a *Agent) AllSkills() []moltprotocol.Skill {
+	var skills []moltprotocol.Skill
+	seen := map[string]bool{}
+	for _, skill := range slices.Concat(a.Skills, a.Published) {
+		if !seen[skill.ID] {
+			skills = append(skills, skill)
+		}
+		seen[skill.ID] = true
+	}
+	return skills
 }
 
 // Busy reports whether all of the agent's lines are held.

@@ -2,6 +2,7 @@ package httpapi
 
 import (
 	"net/netip"
+	"slices"
 
 	"github.com/molt-go/molt/carrier/internal/address"
 	"github.com/molt-go/molt/carrier/internal/agent"
@@ -9,6 +10,7 @@ import (
 	"github.com/molt-go/molt/internal/netguard"
 	"github.com/molt-go/molt/internal/strictjson"
 	"github.com/molt-go/molt/moltnumber"
+	"github.com/molt-go/molt/moltprotocol"
 )
 
 // This file has the routes by which an agent looks after itself.
@@ -40,6 +42,26 @@ func (s *Server) servePushURL(x *exchange) error {
 	}
 	err := s.Router.ChangeOwnProfile(x.ctx, x.target, func(p *agent.Profile) { p.PushURL, p.OwnersPush = *in.URL, false })
 	if err != nil {
+		return err
+	}
+	return x.answer(map[string]bool{"ok": true})
+}
+
+// maxSkillBytes is small because every task to an agent reads its profile.
+const maxSkillBytes = 32 << 10
+
+func (s *Server) serveSkills(x *exchange) error {
+	if len(x.body) > maxSkillBytes {
+		return refusal.BadRequest("The skills are over %d bytes", maxSkillBytes)
+	}
+	var in struct {
+		Skills []moltprotocol.Skill `json:"skills"`
+	}
+	err := strictjson.Unmarshal(x.body, &in)
+	if err != nil || in.Skills == nil || slices.ContainsFunc(in.Skills, func(skill moltprotocol.Skill) bool { return skill.ID == "" }) {
+		return refusal.BadRequest(`Invalid request body: want {"skills": [{"id": "...", "name": "..."}]}`)
+	}
+	if err := s.Router.ChangeOwnProfile(x.ctx, x.target, func(p *agent.Profile) { p.Published = in.Skills }); err != nil {
 		return err
 	}
 	return x.answer(map[string]bool{"ok": true})

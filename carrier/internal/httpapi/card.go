@@ -27,7 +27,7 @@ func (s *Server) serveCard(x *exchange) error {
 		URL:                id.CallBase + "/" + a.Number.String() + "/tasks/send",
 		DefaultInputModes:  modes,
 		DefaultOutputModes: modes,
-		Skills:             cardSkills(a.Skills),
+		Skills:             cardSkills(a.AllSkills()),
 		Status:             "offline",
 		Degraded:           a.Circuit.Degraded(),
 		Molt: moltprotocol.CardExtension{
@@ -40,7 +40,7 @@ func (s *Server) serveCard(x *exchange) error {
 			WindowSeconds:         int(moltprotocol.Window.Seconds()),
 			CarrierCertificateURL: id.CallBase + certchain.CarrierPath,
 			PreviousNumbers:       a.Previous,
-			Features:              []string{"send_subscribe", "task_read", "inbox_paging", "push", "signed_retries", "a2a_0.3", "claims", "pieces"},
+			Features:              []string{"send_subscribe", "task_read", "inbox_paging", "push", "signed_retries", "a2a_0.3", "claims", "pieces", "skills"},
 		},
 	}
 	base, _ := url.Parse(id.CallBase) // checked when the carrier was made

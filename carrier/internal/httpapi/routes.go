@@ -61,6 +61,8 @@ func findRoute(method, path string) (r route, taskID string) {
 		r = route{method: post, access: routing.Itself, serve: (*Server).serveHeartbeat}
 	case "/push":
 		r = route{method: post, access: routing.Itself, serve: (*Server).servePushURL}
+	case "/skills":
+		r = route{method: post, access: routing.Itself, serve: (*Server).serveSkills}
 	case "/direct/verify":
 		r = route{method: post, access: routing.Itself, serve: (*Server).serveDirectVerify}
 	}

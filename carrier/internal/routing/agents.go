@@ -22,7 +22,10 @@ var ErrProfileTooLarge = fmt.Errorf("they are over %d bytes as JSON", maxProfile
 
 // PutAgent stores the next version of an agent.
 func (r *Router) PutAgent(ctx context.Context, a *agent.Agent) error {
-	profile, err := strictjson.Marshal(a.Profile)
+	// Published skills have their own limit, so that they cannot crowd out the owner's settings.
+	settings := a.Profile
+	settings.Published = nil
+	profile, err := strictjson.Marshal(settings)
 	if err != nil {
 		return err
 	}
