@@ -4,13 +4,11 @@ import (
 	"bufio"
 	"encoding/json"
 	"fmt"
-	"io"
 	"math/rand/v2"
 	"net"
 	"net/http"
 	"net/http/httptest"
 	"net/netip"
-	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -46,17 +44,14 @@ func BenchmarkRegistryScores(b *testing.B) {
 			}))
 			defer fixed.Close()
 
-			figures := map[string][]float64{}
+			figures := medians{}
 			for b.Loop() {
 				ofFixed, ofLarge, ofSmall := scoreRate(b, fixed.URL, 100_000), scoreRate(b, large, 100_000), scoreRate(b, small, 10_000)
 				for unit, v := range map[string]float64{"fixed/s": ofFixed, "scores/s": ofLarge, "100k/fixed": ofLarge / ofFixed, "100k/10k": ofLarge / ofSmall} {
-					figures[unit] = append(figures[unit], v)
+					figures.add(unit, v)
 				}
 			}
-			for unit, values := range figures {
-				b.ReportMetric(slices.Sorted(slices.Values(values))[len(values)/2], unit)
-			}
-			b.ReportMetric(0, "ns/op")
+			figures.report(b)
 		})
 	}
 }
@@ -124,13 +119,7 @@ func askScores(b *testing.B, url string, n int, agent func(i int) int) {
 			answers := bufio.NewReader(conn)
 			for i := first; i < n; i += scoreClients {
 				fmt.Fprintf(conn, "GET /skill/trust-score/%s HTTP/1.1\r\nHost: registry\r\nX-Forwarded-For: 127.0.1.%d\r\n\r\n", storedDID(agent(i)), i%250)
-				response, err := http.ReadResponse(answers, nil)
-				if err == nil {
-					_, err = io.Copy(io.Discard, response.Body)
-					_ = response.Body.Close()
-				}
-				if err != nil || response.StatusCode != http.StatusOK {
-					assert.Fail(b, "no score", "%v %v", response, err)
+				if !assert.NoError(b, readOK(answers)) {
 					return
 				}
 			}

@@ -86,8 +86,14 @@ func readRegistryFolder(t *testing.T, dir, database string) {
 	// The command opens it today, with the same keys, and carries on.
 	server, c := serveRegistry(t, dir, "--db", database)
 	assert.Equal(t, revocation.Revoked, tr.Must(c.Status(ctx, revocation.Ref{ID: was.Reserved, Issuer: was.Hotel}))(t).State)
-	newcomer := tr.Register(t, c).DID()
+	endorser := tr.Register(t, c)
+	newcomer := endorser.DID()
 	require.NoError(t, c.SetBootstrapWeight(ctx, newcomer, 50))
+	for range 2 { // the second supersedes the first
+		require.NoError(t, c.SubmitEndorsement(ctx, tr.Endorsement(t, endorser.Signer, was.Hotel, time.Now)))
+	}
+	require.NoError(t, c.SubmitProof(ctx, tr.Proof(t, endorser.Signer, tr.Register(t, c).Signer, time.Now)))
+	assert.Equal(t, []int{1, 3}, []int{countVerified(t, c.EndorsementsGiven(ctx, newcomer)), countVerified(t, c.Revocations(ctx))})
 	reporterKey := strings.TrimSpace(string(tr.Must(os.ReadFile(filepath.Join(dir, "reporter.key")))(t)))
 	reporter := tr.Must(registry.NewClient(registry.ClientConfig{URL: server.URL, AdminKey: reporterKey}))(t)
 	flag := map[string]any{"type": "FlagRecord", "marketId": "today", "flaggedAt": time.Now(), "anomalyScore": 55}

@@ -46,5 +46,5 @@ func (e *Error) Is(target error) bool {
 
 // malformed is the refusal that the registry would give, for input that the client does not even send.
 func malformed(format string, args ...any) error {
-	return (*Error)(api.Refusal(api.Malformed.Errorf(format, args...)))
+	return &Error{Status: http.StatusBadRequest, Code: api.Malformed.Code, Message: fmt.Sprintf(format, args...)}
 }

@@ -15,6 +15,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/molt-go/molt/aae"
+	"github.com/molt-go/molt/internal/edkey"
 	"github.com/molt-go/molt/moltrust"
 	"github.com/molt-go/molt/moltrust/artifact"
 	"github.com/molt-go/molt/moltrust/did"
@@ -294,4 +295,11 @@ func TestStake(t *testing.T) {
 
 	w = w.replica(func(c *registry.Config) { c.Stakes = nil })
 	w.refuses(w.operator, "/identity/stake", object{"did": sub.DID(), "reference": sub.DID()}, "403 forbidden: no stakes")
+}
+
+func TestRegisteringTheKeyThatTheCommandPrints(t *testing.T) {
+	w, s := newWorld(t), newSigner(t)
+	spki := edkey.Text(s.Public().(ed25519.PublicKey))
+	assert.Equal(t, s.DID(), w.post(w.anyone, "/identity/register", object{"public_key": spki})["did"])
+	w.refuses(w.anyone, "/identity/register", object{"public_key": "A" + spki[1:]}, "400 malformed: public_key")
 }

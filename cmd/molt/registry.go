@@ -38,6 +38,7 @@ type registryFlags struct {
 	anchors, proxies, networks []string
 	resolveWeb, bounded        bool
 	retentionDays              int
+	dailyShare                 int64
 	evm                        ledger.EVMConfig
 	config                     registry.Config
 }
@@ -72,6 +73,7 @@ a chain. Replicas share one PostgreSQL and copies of the three keys.`,
 	flags.Uint64Var(&f.evm.ChainID, "evm-chain-id", 0, "refuse a node that is on another chain than `N`")
 	flags.DurationVar(&f.config.Interval, "interval", 30*time.Second, "the pause between rounds of scoring and anchoring")
 	flags.IntVar(&f.retentionDays, "retention-days", 1825, "keep behavioural records for 365 to 1825 days, or with -1 for ever")
+	flags.Int64Var(&f.dailyShare, "daily-share-mib", 32, "let one agent store this many MiB a day, or with -1 any amount")
 	flags.StringSliceVar(&f.networks, "allow-network", nil, "let did:web and revocation endpoints point into this private `CIDR`")
 	flags.StringSliceVar(&f.proxies, "trust-proxy", nil, "believe X-Forwarded-For from this `CIDR`")
 	flags.BoolVar(&f.config.NoRateLimit, "no-rate-limit", false, "lift the limits on each address")
@@ -143,9 +145,12 @@ func (f *registryFlags) read() (err error) {
 		return usagef("--interval must be above zero")
 	case days != -1 && (days < 365 || days > 1825):
 		return usagef("--retention-days takes 365 to 1825, or -1")
+	case f.dailyShare != -1 && (f.dailyShare < 1 || f.dailyShare > 1<<20):
+		return usagef("--daily-share-mib takes 1 to 1048576, or -1")
 	case (f.evm.URL == "") != (f.evm.Sender == "") || f.evm.URL == "" && f.evm.ChainID != 0:
 		return usagef("anchoring on a chain needs both --evm-url and --evm-sender")
 	}
+	c.DailyShare = f.dailyShare << 20
 	c.Retention = time.Duration(f.retentionDays) * 24 * time.Hour
 	for flag, ids := range map[string][]string{"anchor": f.anchors, "kyc-provider": c.KYCProviders, "did": strings.Fields(f.operator)} {
 		for _, id := range ids {

@@ -92,6 +92,7 @@ func TestRegistryServeWrongUsage(t *testing.T) {
 		"--url http://registry.example":  "https",
 		"--interval 0":                   "--interval",
 		"--retention-days 30":            "365 to 1825",
+		"--daily-share-mib 0":            "1 to 1048576",
 		"--anchor me":                    "--anchor",
 		"--bounded":                      "--anchor",
 		"--did me":                       "--did",

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"time"
 
 	"github.com/molt-go/molt/moltrust"
 	"github.com/molt-go/molt/registry/internal/store"
@@ -14,6 +15,8 @@ type Error struct {
 	Status  int    `json:"-"`
 	Code    string `json:"error"`
 	Message string `json:"message"`
+	// RetryAfter is the wait that goes with a 429.
+	RetryAfter time.Duration `json:"-"`
 }
 
 // Error returns the status, code and message.
@@ -59,7 +62,7 @@ var (
 	Unresolvable    = Cause{http.StatusUnprocessableEntity, "unresolvable", moltrust.ErrUnresolvable}
 	Unreachable     = Cause{http.StatusUnprocessableEntity, "revocation_unreachable", moltrust.ErrUnreachable}
 	Rejected        = Cause{http.StatusUnprocessableEntity, "envelope_rejected", moltrust.ErrNotAuthorized}
-	RateLimited     = Cause{http.StatusTooManyRequests, "rate_limited", nil}
+	rateLimited     = Cause{http.StatusTooManyRequests, "rate_limited", nil}
 	Unavailable     = Cause{http.StatusServiceUnavailable, "unavailable", nil}
 
 	// causes holds those that stand for an error of moltrust. Where two stand
@@ -71,6 +74,11 @@ var (
 // Errorf returns a refusal with this cause.
 func (c Cause) Errorf(format string, args ...any) error {
 	return &Error{Status: c.status, Code: c.Code, Message: fmt.Sprintf(format, args...)}
+}
+
+// TooSoon returns the refusal of a call that will be taken after a wait.
+func TooSoon(wait time.Duration, format string, args ...any) error {
+	return &Error{Status: rateLimited.status, Code: rateLimited.Code, Message: fmt.Sprintf(format, args...), RetryAfter: wait}
 }
 
 type fault struct{ error }

@@ -1,6 +1,7 @@
 package identity
 
 import (
+	"bytes"
 	"cmp"
 	"crypto/ed25519"
 	"encoding/base64"
@@ -22,7 +23,8 @@ import (
 	"github.com/molt-go/molt/registry/internal/wire"
 )
 
-// parsePublicKey reads the DID method's base64url, and the hosted service's hex.
+// parsePublicKey reads the DID method's base64url, the hosted service's hex, and
+// the SPKI form in which MoltProtocol and the command write a key.
 func parsePublicKey(name, text string) (ed25519.PublicKey, error) {
 	key, err := base64.RawURLEncoding.Strict().DecodeString(strings.TrimSuffix(text, "="))
 	if len(text) == 2*ed25519.PublicKeySize {
@@ -30,6 +32,9 @@ func parsePublicKey(name, text string) (ed25519.PublicKey, error) {
 	}
 	if err != nil {
 		return nil, api.Malformed.Errorf("%s must be the 32 bytes of an Ed25519 key, in base64url or hex", name)
+	}
+	if len(key) == len(edkey.SPKIPrefix)+ed25519.PublicKeySize {
+		key = bytes.TrimPrefix(key, []byte(edkey.SPKIPrefix))
 	}
 	if err := edkey.Check(key); err != nil {
 		return nil, api.Malformed.Errorf("%s: %v", name, err)

@@ -23,8 +23,7 @@ func (s *Server) serve(route Route) http.HandlerFunc {
 		if limiter != nil && !api.IsInProcess(c.Ctx) {
 			peer := ratelimit.AddrKey(ratelimit.Peer(request, s.Config.TrustedProxies))
 			if wait, _ := limiter.Take(peer, c.Now.Time); wait > 0 {
-				w.Header().Set("Retry-After", strconv.Itoa(ratelimit.Seconds(wait)))
-				s.fail(w, request, api.RateLimited.Errorf("too many requests from this address"))
+				s.fail(w, request, api.TooSoon(wait, "too many requests from this address"))
 				return
 			}
 		}
@@ -71,6 +70,9 @@ func (s *Server) fail(w http.ResponseWriter, request *http.Request, err error) {
 			s.Config.Logger.ErrorContext(request.Context(), "request failed", "route", request.Pattern, "error", err)
 		}
 		answer = api.Refusal(api.Unavailable.Errorf("the registry could not finish the request; try again"))
+	}
+	if answer.RetryAfter > 0 {
+		w.Header().Set("Retry-After", strconv.Itoa(ratelimit.Seconds(answer.RetryAfter)))
 	}
 	_ = api.WriteJSON(w, answer.Status, answer)
 }

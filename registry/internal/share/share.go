@@ -42,8 +42,8 @@ func (s Share) DID() string { return s.did }
 
 // Check refuses a signer that has used up its daily share.
 func (s Share) Check(used *store.Signer, now store.Time) error {
-	if wait := used.RepaidAt.Sub(now.Add(day)); s.did != "" && wait >= 0 {
-		return api.RateLimited.Errorf("%s has used its share of %d bytes a day; try again in %v", s.did, s.daily, wait.Truncate(time.Second)+time.Second)
+	if wait := used.RepaidAt.Sub(now.Add(day)); s.did != "" && wait > 0 {
+		return api.TooSoon(wait, "%s has used its share of %d bytes a day", s.did, s.daily)
 	}
 	return nil
 }

@@ -48,8 +48,9 @@ func Identify(credential []byte) (Heading, error) {
 	}
 	for _, entry := range entries {
 		place := revocation.Location{Endpoint: textAt(entry, "id")}
-		if index, err := strconv.Atoi(textAt(entry, "statusListIndex")); err == nil {
-			place.List, place.Index = textAt(entry, "statusListCredential"), index
+		list := textAt(entry, "statusListCredential")
+		if index, err := strconv.Atoi(textAt(entry, "statusListIndex")); err == nil && list != "" {
+			place.List, place.Index = list, index
 		}
 		h.Places = append(h.Places, place)
 	}
@@ -88,8 +89,8 @@ func textAt(v any, path ...string) string {
 func (h Heading) Credential() json.RawMessage {
 	entries := []map[string]any{}
 	for _, place := range h.Places {
-		entries = append(entries, map[string]any{"id": place.Endpoint, "statusListCredential": place.List, "statusListIndex": place.Index})
+		entries = append(entries, map[string]any{"id": place.Endpoint, "statusListCredential": place.List, "statusListIndex": strconv.Itoa(place.Index)})
 	}
-	data, _ := json.Marshal(map[string]any{"id": h.ID, "issuer": h.Issuer, "credentialStatus": entries}) // texts and numbers always marshal
+	data, _ := json.Marshal(map[string]any{"id": h.ID, "issuer": h.Issuer, "credentialStatus": entries}) // texts always marshal
 	return data
 }
