@@ -57,11 +57,6 @@ func (c *Client) Status(ctx context.Context, ref revocation.Ref) (revocation.Sta
 	if err != nil {
 		return revocation.Status{}, err
 	}
-	// The registry is asked anyway, and with the issuer, which a stranger cannot disturb.
-	own := c.config.URL + "/revocation/"
-	if endpoint := asConfigured(own, ref.Endpoint); endpoint == at(own, ref.ID) || endpoint == at(own+"aae/", ref.ID) {
-		ref.Endpoint = ""
-	}
 	return source.Status(ctx, ref)
 }
 

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"time"
 
+	"github.com/molt-go/molt/aae"
 	"github.com/molt-go/molt/aae/jws"
 	"github.com/molt-go/molt/aae/sas"
 	"github.com/molt-go/molt/registry/internal/api"
@@ -71,6 +72,8 @@ func envelopeError(err error) error {
 	switch {
 	case api.IsFault(err):
 		return err
+	case errors.Is(err, aae.ErrStateFull):
+		return api.TooSoon(time.Minute, "the agent has used its share of the nonces and counts that the registry remembers")
 	case errors.As(err, &rejection):
 		return api.Rejected.Errorf("step %d: %s", rejection.Step, rejection.Reason)
 	case errors.Is(err, jws.ErrReplayed):
