@@ -3,7 +3,8 @@
 //
 // A service begins with [NewVerifier]. [Verifier.Authorize] runs the whole flow
 // of §3.2 on a [Call], and [NewGate] puts that in front of an HTTP handler.
-// [ReasonOf] gives the outcome's code.
+// [ReasonOf] gives the outcome's code. Where a call can fail or its price can
+// change, set [Call.Reserve] and end with [Verifier.Settle] or [Verifier.Release].
 //
 // A principal makes an envelope with [New] or [Load], and signs it with
 // [IssueCredential]. The agent presents it in a [Call] or through
@@ -15,7 +16,8 @@
 // # Patterns
 //
 // "*" matches within one path segment and "**" across them. In deniedActions a
-// final "*" also covers everything below it. All else is literal, case included.
+// final "*" also covers everything below it, and a "**/" that is a whole segment
+// may also be no segment. All else is literal, case included.
 //
 // An action, resource or tool is never normalised. It matches no pattern if it
 // is empty, longer than 2048 bytes or not UTF-8, or if it holds white space, a

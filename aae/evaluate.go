@@ -56,7 +56,7 @@ func (r *Request) UnmarshalJSON(data []byte) error {
 	if errors.As(err, new(*time.ParseError)) {
 		err = errors.New("time must be " + timeFormat)
 	}
-	if err == nil && isNull(data, "session_seconds") {
+	if err == nil && string(strictjson.Member(data, "session_seconds")) == "null" {
 		err = errors.New("session_seconds is null; leave it out if there is no session")
 	}
 	if err != nil {
@@ -64,15 +64,6 @@ func (r *Request) UnmarshalJSON(data []byte) error {
 	}
 	*r = Request(p)
 	return nil
-}
-
-func isNull(object []byte, member string) bool {
-	for name, value := range strictjson.Members(object) {
-		if string(name) == member {
-			return string(value) == "null"
-		}
-	}
-	return false
 }
 
 // Evaluate decides r. The first check that fails gives the reason. It reads no

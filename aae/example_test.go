@@ -33,7 +33,7 @@ func authorize(principal, agent *did.Signer) (*aae.Envelope, []byte) {
 			DeniedActions:  []string{"https://hotel.example/actions/refund"},
 			Delegation:     aae.Delegation{Allowed: true, MaxSubAgents: 2, MaxDepth: 1},
 		},
-		Constraints: aae.Constraints{Limits: aae.Limits{ApprovalThreshold: "500", Currency: "EUR"}},
+		Constraints: aae.Constraints{Limits: aae.Limits{ApprovalThreshold: "500", TotalBudget: "800", Currency: "EUR"}},
 		Validity: aae.Validity{
 			Issuer: principal.DID(), HolderBinding: agent.DID(),
 			IssuedAt: time.Now(), ExpiresAt: time.Now().Add(time.Hour),
@@ -66,6 +66,44 @@ func Example() {
 		fmt.Println(aae.ReasonOf(err))
 	}
 	// Output:
+	// allowed
+	// denied:limit_exceeded
+}
+
+// A booking that fails costs the agent nothing of its budget of 800.
+func ExampleVerifier_Settle() {
+	ctx, principal, agent := context.Background(), must(did.GenerateSigner()), must(did.GenerateSigner())
+	_, credential := authorize(principal, agent)
+	verifier := must(aae.NewVerifier(aae.Config{
+		Principals: []string{principal.DID()},
+		Resolver:   did.NewStatic(principal.Document(), agent.Document()),
+		Revocation: new(revocation.List),
+	}))
+	callerOwns := func(key ed25519.PublicKey) bool { return key.Equal(agent.Public()) }
+
+	reserveAndBook := func(book func() (aae.Amount, error)) error {
+		grant, err := verifier.Authorize(ctx, aae.Call{
+			Credentials: []json.RawMessage{credential},
+			Action:      "https://hotel.example/actions/book",
+			Amount:      "450", Currency: "EUR", Reserve: true,
+		}, callerOwns)
+		if err != nil {
+			return err
+		}
+		price, err := book()
+		ctx := context.WithoutCancel(ctx) // the books are kept even if the caller has gone
+		if err != nil {
+			return errors.Join(err, verifier.Release(ctx, grant.Reservation))
+		}
+		return verifier.Settle(ctx, grant.Reservation, price)
+	}
+	fmt.Println(reserveAndBook(func() (aae.Amount, error) { return "", errors.New("no room is free") }))
+	for range 3 {
+		fmt.Println(aae.ReasonOf(reserveAndBook(func() (aae.Amount, error) { return "350", nil })))
+	}
+	// Output:
+	// no room is free
+	// allowed
 	// allowed
 	// denied:limit_exceeded
 }

@@ -5,7 +5,6 @@ import (
 	"cmp"
 	"context"
 	"crypto/ed25519"
-	"encoding/base64"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -133,22 +132,19 @@ func (g *Gate) decide(r *http.Request) (*Grant, error) {
 		return nil, deny(Malformed, err)
 	}
 	call.DryRun = call.DryRun || g.config.Advisory
-	encoded := headerCredentials(r.Header)
-	if len(call.Credentials) == 0 {
-		for i, text := range encoded {
-			data, err := base64.RawURLEncoding.Strict().DecodeString(text)
-			if err != nil {
-				return nil, deny(Malformed, atLink(i, fmt.Errorf("the %s header is not unpadded base64url", credentialHeader)))
-			}
-			call.Credentials = append(call.Credentials, data)
-		}
-	}
 	ctx, v := r.Context(), g.config.Verifier
+	presented, digest, err := v.seen.decode(headerCredentials(r.Header))
+	if len(call.Credentials) == 0 {
+		if err != nil {
+			return nil, deny(Malformed, err)
+		}
+		call.Credentials = presented
+	}
 	if g.config.Presenter != nil {
 		return v.Authorize(ctx, call, func(key ed25519.PublicKey) bool { return g.config.Presenter(r, key) })
 	}
 	proof := strings.Join(r.Header.Values(proofHeader), ",")
-	signed := &subject{requestDomain, r.Method, calledAt(g.config.URL, r), encoded, body}
+	signed := &subject{requestDomain, r.Method, calledAt(g.config.URL, r), digest, body}
 	return v.authorize(ctx, call, func(c *chain) error { return v.checkProof(ctx, c, proof, signed, g.config.Advisory) })
 }
 

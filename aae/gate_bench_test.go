@@ -15,11 +15,13 @@ import (
 	"github.com/molt-go/molt/moltrust/did"
 )
 
+// turn is how many calls are timed at a stretch.
+const turn = 10
+
 // BenchmarkGate sends signed requests with a chain of 8 through a gate that has seen
 // the chain, and through one that has not. They take turns with bare Ed25519
 // verifications, and each figure is the median ratio of a turn.
 func BenchmarkGate(b *testing.B) {
-	const turn = 20
 	w := newWorld(b)
 	h := w.top()
 	for range artifact.MaxChainLength {
@@ -53,25 +55,36 @@ func BenchmarkGate(b *testing.B) {
 		return float64(elapsed)
 	}
 
-	public, private, err := ed25519.GenerateKey(nil)
-	require.NoError(b, err)
-	message := make([]byte, 64)
-	signature, warm := ed25519.Sign(private, message), newGate()
-	var seen, unseen []float64
-	for b.Loop() {
-		start := time.Now()
-		for range turn {
-			if !ed25519.Verify(public, message, signature) {
-				b.Fatal("the bare signature does not verify")
+	warm := newGate()
+	for _, c := range []struct {
+		name string
+		gate func() http.Handler
+	}{{"seen", func() http.Handler { return warm }}, {"unseen", newGate}} {
+		b.Run(c.name, func(b *testing.B) {
+			var ratios []float64
+			for b.Loop() {
+				ratios = append(ratios, timeGates(c.gate)/timeVerifications(b, h.Signer))
 			}
-		}
-		bare := float64(time.Since(start))
-		seen = append(seen, timeGates(func() http.Handler { return warm })/bare)
-		unseen = append(unseen, timeGates(newGate)/bare)
+			slices.Sort(ratios)
+			b.ReportMetric(0, "ns/op") // a round of turns means nothing
+			b.ReportMetric(ratios[len(ratios)/2], "verifications")
+		})
 	}
-	slices.Sort(seen)
-	slices.Sort(unseen)
-	b.ReportMetric(0, "ns/op") // a round of turns means nothing
-	b.ReportMetric(seen[len(seen)/2], "seen/ed25519")
-	b.ReportMetric(unseen[len(unseen)/2], "unseen/ed25519")
+}
+
+// timeVerifications times a turn of bare verifications. Like proofs, the signatures
+// are all different, since a processor learns the branches of a repeated one.
+func timeVerifications(b *testing.B, signer *did.Signer) float64 {
+	var messages, signatures [turn][]byte
+	for i := range turn {
+		messages[i] = []byte(did.GenerateNonce())
+		signatures[i], _ = signer.Sign(nil, messages[i], nil) // a failure shows below
+	}
+	key, start := signer.Public().(ed25519.PublicKey), time.Now()
+	for i := range turn {
+		if !ed25519.Verify(key, messages[i], signatures[i]) {
+			b.Fatal("a bare signature does not verify")
+		}
+	}
+	return float64(time.Since(start))
 }

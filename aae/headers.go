@@ -1,7 +1,11 @@
 package aae
 
 import (
+	"crypto/sha256"
+	"encoding/base64"
+	"encoding/json"
 	"errors"
+	"fmt"
 	"net/http"
 	"net/url"
 	"strings"
@@ -59,4 +63,28 @@ func calledAt(base string, r *http.Request) []string {
 		return []string{base + target, base + target[1:]} // a proxy that strips "/v1" makes "/" of it
 	}
 	return []string{base + target}
+}
+
+func encodeCredentials(credentials []json.RawMessage) []string {
+	encoded := make([]string, len(credentials))
+	for i, data := range credentials {
+		encoded[i] = base64.RawURLEncoding.EncodeToString(data)
+	}
+	return encoded
+}
+
+func decodeCredentials(encoded []string) (credentials []json.RawMessage, err error) {
+	for i, text := range encoded {
+		data, err := base64.RawURLEncoding.Strict().DecodeString(text)
+		if err != nil {
+			return nil, atLink(i, fmt.Errorf("the %s header is not unpadded base64url", credentialHeader))
+		}
+		credentials = append(credentials, data)
+	}
+	return credentials, nil
+}
+
+// credentialsDigest is how a proof names its chain.
+func credentialsDigest(encoded []string) [sha256.Size]byte {
+	return sha256.Sum256([]byte(strings.Join(encoded, ",")))
 }

@@ -65,11 +65,7 @@ func (b Binding) subject(credentials []json.RawMessage) (*subject, error) {
 	if b.Method == "" || b.Address == "" || strings.Contains(b.Method+b.Address, "\n") {
 		return nil, fmt.Errorf("%w binding: its Method and Address must each be one line", moltrust.ErrMalformed)
 	}
-	encoded := make([]string, len(credentials))
-	for i, data := range credentials {
-		encoded[i] = base64.RawURLEncoding.EncodeToString(data)
-	}
-	return &subject{bindingDomain, b.Method, []string{b.Address}, encoded, b.Body}, nil
+	return &subject{bindingDomain, b.Method, []string{b.Address}, credentialsDigest(encodeCredentials(credentials)), b.Body}, nil
 }
 
 // A subject binds a signature to one call for one service. The bare nonce of §3.1
@@ -77,27 +73,15 @@ func (b Binding) subject(credentials []json.RawMessage) (*subject, error) {
 type subject struct {
 	domain, method string
 	addresses      []string // each by which the caller may have reached the service
-	credentials    []string // in base64url
+	credentials    [sha256.Size]byte
 	body           []byte
 }
 
 // messages returns what is signed, for each address.
 func (s *subject) messages(stamp string) (list [][]byte) {
-	h := sha256.New()
-	var buffer [2048]byte // a string would be copied to the heap whole
-	for i, text := range s.credentials {
-		if i > 0 {
-			h.Write([]byte{','})
-		}
-		for text != "" {
-			n := copy(buffer[:], text)
-			h.Write(buffer[:n])
-			text = text[n:]
-		}
-	}
-	credentials, body := h.Sum(nil), sha256.Sum256(s.body)
+	body := sha256.Sum256(s.body)
 	for _, address := range s.addresses {
-		list = append(list, fmt.Appendf(nil, "%s\n%s\n%s\n%s\n%x\n%x", s.domain, s.method, address, stamp, credentials, body[:]))
+		list = append(list, fmt.Appendf(nil, "%s\n%s\n%s\n%s\n%x\n%x", s.domain, s.method, address, stamp, s.credentials[:], body[:]))
 	}
 	return list
 }

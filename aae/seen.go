@@ -2,65 +2,12 @@ package aae
 
 import (
 	"bytes"
-	"context"
-	"crypto/ed25519"
+	"crypto/sha256"
 	"encoding/json"
 	"hash/maphash"
 	"slices"
 	"sync"
-	"time"
-
-	"github.com/molt-go/molt/internal/strictjson"
-	"github.com/molt-go/molt/moltrust/did"
 )
-
-// A seal is what has to stay true for a link's signature to count.
-type seal struct {
-	keyID string
-	key   ed25519.PublicKey
-	// The link was in date at from, and is before until.
-	from, until time.Time
-}
-
-// newSeal reads the proof of a credential that has just verified under doc. If
-// that fails the seal has no key, and never holds.
-func newSeal(credential []byte, doc *did.Document, now, expires time.Time) seal {
-	var signed struct {
-		Proof struct {
-			KeyID   string    `json:"verificationMethod"`
-			Expires time.Time `json:"expires"`
-		} `json:"proof"`
-	}
-	if strictjson.Unmarshal(credential, &signed) != nil {
-		return seal{}
-	}
-	key, _ := doc.Key(signed.Proof.KeyID, did.Assertion)
-	s := seal{keyID: signed.Proof.KeyID, key: slices.Clone(key), from: now.Round(0), until: expires}
-	if end := signed.Proof.Expires; !end.IsZero() && end.Before(expires) {
-		s.until = end
-	}
-	return s
-}
-
-// stillSealed reports whether verifying c's signatures again would succeed: every
-// link is in date, and every issuer's document still holds the key that signed.
-func (v *Verifier) stillSealed(ctx context.Context, c *chain) (bool, error) {
-	now := v.config.Clock()
-	for i := range c.seals {
-		s := &c.seals[i]
-		if s.key == nil || now.Before(s.from) || !now.Before(s.until) {
-			return false, nil
-		}
-		doc, err := did.Resolve(ctx, v.config.Resolver, c.links[i].validity().Issuer)
-		if err != nil {
-			return false, classify(atLink(i, err))
-		}
-		if key, _ := doc.Key(s.keyID, did.Assertion); !bytes.Equal(key, s.key) {
-			return false, nil
-		}
-	}
-	return true, nil
-}
 
 const (
 	maxSeenBytes = 64 << 20
@@ -74,7 +21,8 @@ type seenChains struct {
 	seed maphash.Seed
 
 	mu      sync.RWMutex
-	chains  map[uint64]*seenChain
+	chains  map[uint64]*seenChain // by the hash of their credentials
+	byText  map[uint64]*seenChain // by the hash of their encoding
 	bytes   int
 	bytesOf map[string]int // by the holder of the root
 }
@@ -82,13 +30,15 @@ type seenChains struct {
 type seenChain struct {
 	*chain
 	credentials []json.RawMessage
+	encoded     []string          // as in a gate's headers
+	digest      [sha256.Size]byte // of encoded
 	bytes       int
 }
 
 func (s *seenChain) holder() string { return s.links[0].validity().HolderBinding }
 
 func newSeenChains() *seenChains {
-	return &seenChains{seed: maphash.MakeSeed(), chains: map[uint64]*seenChain{}, bytesOf: map[string]int{}}
+	return &seenChains{seed: maphash.MakeSeed(), chains: map[uint64]*seenChain{}, byText: map[uint64]*seenChain{}, bytesOf: map[string]int{}}
 }
 
 func (s *seenChains) hash(credentials []json.RawMessage) uint64 {
@@ -98,6 +48,37 @@ func (s *seenChains) hash(credentials []json.RawMessage) uint64 {
 		_, _ = h.Write(data) // it never fails
 	}
 	return h.Sum64()
+}
+
+func (s *seenChains) hashText(encoded []string) uint64 {
+	var h maphash.Hash
+	h.SetSeed(s.seed)
+	for _, text := range encoded {
+		_, _ = h.WriteString(text) // it never fails
+	}
+	return h.Sum64()
+}
+
+// decode is [decodeCredentials] and [credentialsDigest]. For a known chain it looks
+// them up, since together they cost half as much as the proof's signature.
+func (s *seenChains) decode(encoded []string) ([]json.RawMessage, [sha256.Size]byte, error) {
+	hash := s.hashText(encoded)
+	s.mu.RLock()
+	seen := s.byText[hash]
+	s.mu.RUnlock()
+	if seen != nil && slices.Equal(seen.encoded, encoded) {
+		return cloneCredentials(seen.credentials), seen.digest, nil
+	}
+	credentials, err := decodeCredentials(encoded)
+	return credentials, credentialsDigest(encoded), err
+}
+
+func cloneCredentials(credentials []json.RawMessage) []json.RawMessage {
+	clones := make([]json.RawMessage, len(credentials))
+	for i, data := range credentials {
+		clones[i] = bytes.Clone(data)
+	}
+	return clones
 }
 
 // find returns the chain of these very credentials, or nil.
@@ -114,16 +95,16 @@ func (s *seenChains) find(credentials []json.RawMessage) *chain {
 
 // add keeps c, which nothing changes from now on.
 func (s *seenChains) add(credentials []json.RawMessage, c *chain) {
-	seen := &seenChain{chain: c}
+	encoded := encodeCredentials(credentials)
+	seen := &seenChain{chain: c, credentials: cloneCredentials(credentials), encoded: encoded, digest: credentialsDigest(encoded)}
 	for i, data := range credentials {
-		seen.credentials = append(seen.credentials, bytes.Clone(data))
-		seen.bytes += 4*len(data) + c.links[i].Envelope.compiledBytes()
+		seen.bytes += 6*len(data) + c.links[i].Envelope.compiledBytes()
 	}
-	hash := s.hash(credentials)
+	hash, textHash := s.hash(credentials), s.hashText(encoded)
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.remove(hash)
-	s.chains[hash] = seen
+	s.chains[hash], s.byText[textHash] = seen, seen
 	s.bytes += seen.bytes
 	s.bytesOf[seen.holder()] += seen.bytes
 	for s.bytes > maxSeenBytes {
@@ -153,6 +134,7 @@ func (s *seenChains) remove(hash uint64) {
 		return
 	}
 	delete(s.chains, hash)
+	delete(s.byText, s.hashText(seen.encoded))
 	s.bytes -= seen.bytes
 	s.bytesOf[seen.holder()] -= seen.bytes
 	if s.bytesOf[seen.holder()] == 0 {

@@ -98,7 +98,7 @@ func (t *Transport) sign(r *http.Request, address string) (err error) {
 		}
 		r.Body, r.ContentLength = io.NopCloser(bytes.NewReader(body)), int64(len(body))
 	}
-	s := subject{requestDomain, cmp.Or(r.Method, http.MethodGet), []string{address}, t.encoded, body}
+	s := subject{requestDomain, cmp.Or(r.Method, http.MethodGet), []string{address}, credentialsDigest(t.encoded), body}
 	proof, err := s.sign(t.config.Signer, t.config.Clock())
 	r.Header.Set(proofHeader, proof)
 	return err

@@ -94,6 +94,9 @@ func (l *List) Status(_ context.Context, ref Ref) (Status, error) {
 	defer l.mu.RUnlock()
 	// An endpoint may know a credential by an id of its own.
 	for _, id := range [...]string{ref.ID, ref.Issuer, ref.Endpoint} {
+		if id == "" {
+			continue
+		}
 		if status, listed := l.revoked[listKey(id)]; listed {
 			return status, nil
 		}

@@ -9,8 +9,10 @@ import (
 // another id revokes nothing, and nobody would notice.
 func listKey(id string) string {
 	id = strings.TrimSpace(id)
-	if decoded, err := url.PathUnescape(id); err == nil {
-		id = decoded
+	if strings.Contains(id, "%") {
+		if decoded, err := url.PathUnescape(id); err == nil {
+			id = decoded
+		}
 	}
 	if isDID(id) {
 		return didKey(id)
@@ -36,8 +38,19 @@ func didKey(id string) string {
 		host, _, _ := strings.Cut(specific, ":")
 		caseless += len(host)
 	}
-	return strings.ToLower(id[:caseless]) + id[caseless:]
+	if lower := strings.ToLower(id[:caseless]); lower != id[:caseless] {
+		return lower + id[caseless:]
+	}
+	return id
 }
+
+// isHex is a table because a list is asked on every call, and random digits defeat branch prediction.
+var isHex = func() (table [256]bool) {
+	for _, c := range "0123456789abcdef" {
+		table[c] = true
+	}
+	return table
+}()
 
 // finalUUID returns the 32 digits of the UUID in which a lower-case text ends,
 // leaving aside a query and any closing punctuation.
@@ -48,7 +61,7 @@ func finalUUID(text string) (string, bool) {
 	missing, i := len(digits), len(text)-1
 	for ; i >= 0 && missing > 0; i-- {
 		switch c := text[i]; {
-		case '0' <= c && c <= '9', 'a' <= c && c <= 'f':
+		case isHex[c]:
 			missing--
 			digits[missing] = c
 		case c != '-':
