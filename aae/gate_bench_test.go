@@ -37,13 +37,30 @@ func BenchmarkGate(b *testing.B) {
 		require.NoError(b, err)
 		return gate.Middleware(http.HandlerFunc(func(http.ResponseWriter, *http.Request) { allowed++ }))
 	}
+	var header http.Header
+	transport, err := aae.NewTransport(aae.TransportConfig{
+		URL: hotelURL, Credentials: h.chain, Signer: h.Signer, Clock: w.clock,
+		Base: roundTripFunc(func(r *http.Request) (*http.Response, error) {
+			header = r.Header
+			return &http.Response{Body: http.NoBody}, nil
+		}),
+	})
+	require.NoError(b, err)
+	newRequest := func() *http.Request {
+		r, err := http.NewRequest(http.MethodPost, hotelURL+"/book", http.NoBody)
+		require.NoError(b, err)
+		response, err := transport.RoundTrip(r)
+		require.NoError(b, err)
+		response.Body.Close()
+		r.RequestURI, r.Header = "/book", header
+		return r
+	}
 	// timeGates returns the time that it takes for each gate to allow a new request.
 	timeGates := func(gate func() http.Handler) float64 {
 		var gates [turn]http.Handler
 		var requests [turn]*http.Request
 		for i := range turn {
-			gates[i], requests[i] = gate(), httptest.NewRequest(http.MethodPost, "/book", nil)
-			requests[i].Header = w.headers(h, hotelURL, hotelURL+"/book", "")
+			gates[i], requests[i] = gate(), newRequest()
 		}
 		allowed = 0
 		response, start := httptest.NewRecorder(), time.Now()

@@ -3,6 +3,7 @@ package aae
 import (
 	"bytes"
 	"cmp"
+	"crypto/sha256"
 	"encoding/base64"
 	"encoding/json"
 	"errors"
@@ -39,6 +40,7 @@ type TransportConfig struct {
 type Transport struct {
 	config  TransportConfig
 	encoded []string
+	digest  [sha256.Size]byte // of encoded
 }
 
 // NewTransport checks c and returns a transport.
@@ -64,6 +66,7 @@ func NewTransport(c TransportConfig) (*Transport, error) {
 		}
 		t.encoded = append(t.encoded, base64.RawURLEncoding.EncodeToString(compact.Bytes()))
 	}
+	t.digest = credentialsDigest(t.encoded)
 	return t, nil
 }
 
@@ -98,7 +101,7 @@ func (t *Transport) sign(r *http.Request, address string) (err error) {
 		}
 		r.Body, r.ContentLength = io.NopCloser(bytes.NewReader(body)), int64(len(body))
 	}
-	s := subject{requestDomain, cmp.Or(r.Method, http.MethodGet), []string{address}, credentialsDigest(t.encoded), body}
+	s := subject{requestDomain, cmp.Or(r.Method, http.MethodGet), []string{address}, t.digest, body}
 	proof, err := s.sign(t.config.Signer, t.config.Clock())
 	r.Header.Set(proofHeader, proof)
 	return err
