@@ -72,8 +72,9 @@ type Grant struct {
 	Chain []Link
 	// Call is what was decided. Act on it, not on a second reading of the request.
 	Call Call
-	// Reservation is set if the call asked to Reserve. Pass it to [Verifier.Settle]
-	// or [Verifier.Release]. Until then, and if you never do, the call counts in full.
+	// Reservation is set if the call asked to Reserve and was no dry run. Pass it to
+	// [Verifier.Settle] or [Verifier.Release]. Until then, and if you never do, the
+	// call counts in full.
 	Reservation string
 }
 
