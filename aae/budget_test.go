@@ -239,7 +239,8 @@ func TestNoChainSpendsMoreThanItsRoot(t *testing.T) {
 				allowed++
 				s.add(ratOf(price))
 				open = append(open, func() {
-					final, err := prices.Draw(rt, "final"), error(nil)
+					final := prices.Draw(rt, "final")
+					var err error
 					if final == "0" {
 						err = v.Release(t.Context(), grant.Reservation)
 					} else {

@@ -58,7 +58,12 @@ type (
 		Issuer     string    `json:"issuer"`
 		ValidFrom  time.Time `json:"validFrom,omitzero"`
 		ValidUntil time.Time `json:"validUntil,omitzero"`
-		Subject    struct {
+		// These are never written. Other issuers end or revoke a credential by them.
+		ExpirationDate time.Time `json:"expirationDate,omitzero"`
+		Expiry         *int64    `json:"exp,omitempty"`
+		Status         any       `json:"credentialStatus,omitempty"`
+
+		Subject struct {
 			ID     string `json:"id"`
 			Blocks struct {
 				Mandate     *mandate     `json:"mandate"`
@@ -148,6 +153,9 @@ func read(c *compact) (*token, error) {
 	if m == nil || constraints == nil || v == nil {
 		return nil, reject(stepSchema, "missing_aae_blocks")
 	}
+	if w.Status != nil {
+		return nil, &Rejection{stepSchema, "malformed_aae", errors.New("credentialStatus would have no effect; name the endpoint in validity.revocation_check")}
+	}
 	t := &token{compact: c, delegation: m.Delegation, hasPolicy: m.Policy != nil, Envelope: Envelope{
 		ID: w.ID, Issuer: w.Issuer, Subject: w.Subject.ID,
 		Actions: m.Actions, Purpose: m.Purpose, Scope: m.Scope, ClaimedPrincipal: m.Principal,
@@ -160,8 +168,13 @@ func read(c *compact) (*token, error) {
 	if w.ValidFrom.After(t.NotBefore) {
 		t.NotBefore = w.ValidFrom
 	}
-	if !w.ValidUntil.IsZero() && w.ValidUntil.Before(t.NotAfter) {
-		t.NotAfter = w.ValidUntil
+	for _, end := range []time.Time{w.ValidUntil, w.ExpirationDate} {
+		if !end.IsZero() && end.Before(t.NotAfter) {
+			t.NotAfter = end
+		}
+	}
+	if w.Expiry != nil && *w.Expiry < t.NotAfter.Unix() {
+		t.NotAfter = time.Unix(max(*w.Expiry, 0), 0).UTC()
 	}
 	if m.Policy != nil {
 		t.MaxDepth = m.Policy.MaxDepth

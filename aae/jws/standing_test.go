@@ -66,3 +66,15 @@ func TestAMisspeltRestrictionInValidityIsRefused(t *testing.T) {
 		assert.Equal(t, want, try(w.verifier(), present(w.agent, resign(w.principal, w.root(), "aae.validity."+name, "true")), book), name)
 	}
 }
+
+func TestOtherWaysToEndACredentialCountOrAreRefused(t *testing.T) {
+	w := newWorld()
+	for _, c := range [][3]string{
+		{"expirationDate", `"2026-05-20T11:59:00Z"`, "3 expired_not_after"},
+		{"exp", fmt.Sprint(noon.Unix() - 60), "3 expired_not_after"},
+		{"exp", fmt.Sprint(noon.Unix() + 60), "ok"},
+		{"credentialStatus", `{"id":"https://registry.example/revocation/1"}`, "2 malformed_aae"},
+	} {
+		assert.Equal(t, c[2], try(w.verifier(), present(w.agent, resign(w.principal, w.root(), "payload."+c[0], c[1])), book), c)
+	}
+}
