@@ -210,8 +210,8 @@ func TestA2ATasks(t *testing.T) {
 		pass(0)
 		away.reply(id, `,"final":true`)
 		events := waiting()
-		assert.Equal(t, []string{"submitted", "", "working", "", "completed"}, events.each("result", "status", "state"))
-		assert.Equal(t, []string{"", "", "false", "", "true"}, events.each("result", "final"))
+		assert.Equal(t, []string{"submitted", "working", "", "completed"}, events.each("result", "status", "state"))
+		assert.Equal(t, []string{"", "false", "", "true"}, events.each("result", "final"))
 	})
 }
 
@@ -219,16 +219,19 @@ func TestA2AErrorsTravelInStatus200(t *testing.T) {
 	scene(t, nil, func(t *testing.T, s *site) {
 		bob, guarded := s.online(none), s.poller(carrier.Settings{Policy: moltprotocol.PolicyRegisteredOnly})
 		for body, code := range map[string]int{
-			rpc("SendMessage", "{}"):                                                -32601,
-			rpc("tasks/pushNotificationConfig/set", "{}"):                           -32003,
-			rpc("message/send", a2aMessage("", `"pushNotificationConfig":{}`)):      -32003,
-			rpc("message/send", `{"message":{"parts":[]}}`):                         -32602,
-			rpc("message/send", `{"message":{"parts":[null]}}`):                     -32602,
-			rpc("message/send", `{"message":{"parts":[{"kind":"file"}]}}`):          -32602,
-			rpc("message/send", a2aMessage(`,"MessageID":"x"`, "")):                 -32602,
-			rpc("tasks/get", "{}"):                                                  -32602,
-			`{"id":{"a":1},"method":"tasks/get","params":{"id":"\u0000"}}`:          -32001,
-			`{"id":1,"method":"tasks/get","params":{"id":"a"},"params":{"id":"b"}}`: -32602,
+			rpc("SendMessage", "{}"):                                                  -32601,
+			rpc("tasks/pushNotificationConfig/set", "{}"):                             -32003,
+			rpc("message/send", a2aMessage("", `"pushNotificationConfig":{}`)):        -32003,
+			rpc("message/send", `{"message":{"parts":[]}}`):                           -32602,
+			rpc("message/send", `{"message":{"parts":[null]}}`):                       -32602,
+			rpc("message/send", `{"message":{"parts":[{"kind":"file"}]}}`):            -32602,
+			rpc("message/send", a2aMessage(`,"MessageID":"x"`, "")):                   -32602,
+			rpc("tasks/get", "{}"):                                                    -32602,
+			rpc("tasks/get", `{"id":"\u0000"}`):                                       -32001,
+			rpc("tasks/foo", "{}"):                                                    -32601,
+			strings.TrimSuffix(rpc("tasks/get", "{}"), "}"):                           -32700,
+			strings.Replace(rpc("message/send", a2aMessage("", "")), "2.0", "1.0", 1): -32600,
+			`{"id":1,"method":"tasks/get","params":{"id":"a"},"params":{"id":"b"}}`:   -32600,
 		} {
 			assert.Equal(t, 200, s.anonymous(bob, body).is(code).status)
 		}

@@ -77,10 +77,11 @@ var differences = map[string]difference{
 }
 
 // volatile are the members whose values differ between any two runs or carriers,
-// and absent those that we never send.
+// and absent those that we never send. A card's modes differ on purpose, in every card.
 var (
 	volatile = strings.Fields(`id task_id taskId sessionId callerId calleeId createdAt updatedAt lastSeenAt deliveredAt deliveryStatus
-		maxRetries organization url callBaseUrl carrier_certificate_url issued_at signature description name nation_name`)
+		maxRetries organization url callBaseUrl carrier_certificate_url issued_at signature description name nation_name
+		defaultInputModes defaultOutputModes`)
 	absent = []string{"debug", "lexicon_url"}
 )
 

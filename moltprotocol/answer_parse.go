@@ -94,7 +94,7 @@ func scanAnswer(object []byte, outer a2a.State) answerMembers {
 		m.message = object
 	}
 	// Outside JSON-RPC, a member named "error" may be data, such as a margin.
-	if isRPC && failure != nil && string(failure) != "null" || member(failure, "code") != nil {
+	if isRPC && failure != nil && string(failure) != "null" || strictjson.Member(failure, "code") != nil {
 		m.setState(a2a.StateFailed)
 	}
 	return m
@@ -121,7 +121,7 @@ func (m *answerMembers) setState(state a2a.State) {
 // spoken returns the message that has parts, and those parts.
 func (m *answerMembers) spoken() (message, parts []byte) {
 	for _, message := range [...][]byte{m.message, m.statusMessage} {
-		if parts := member(message, "parts"); bytes.HasPrefix(parts, []byte("[")) {
+		if parts := strictjson.Member(message, "parts"); bytes.HasPrefix(parts, []byte("[")) {
 			return message, parts
 		}
 	}
@@ -136,7 +136,7 @@ func (m *answerMembers) readParts() []Part {
 	for _, artifact := range strictjson.Elements(m.artifacts) {
 		first := len(parts)
 		var more bool
-		parts, more = appendParts(parts, member(artifact, "parts"))
+		parts, more = appendParts(parts, strictjson.Member(artifact, "parts"))
 		readable = readable || more
 		if len(parts) > first {
 			parts[first].label(artifact)
@@ -163,7 +163,7 @@ func appendParts(parts []Part, array []byte) (_ []Part, readable bool) {
 
 // readAnyPart reads a part of MoltProtocol or of A2A.
 func readAnyPart(data []byte) (part Part, err error) {
-	if member(data, "type") == nil {
+	if strictjson.Member(data, "type") == nil {
 		if data, err = a2a.ReadPart(data); err != nil {
 			return Part{}, err
 		}
@@ -185,8 +185,8 @@ func (p *Part) label(artifact []byte) {
 // readMetadata returns the answer's metadata, over that of its message if that is one of A2A.
 func (m *answerMembers) readMetadata() Metadata {
 	var metadata, own Metadata
-	if message, _ := m.spoken(); member(message, "messageId") != nil {
-		_ = metadata.UnmarshalJSON(member(message, "metadata")) // it stays nil if there is none to read
+	if message, _ := m.spoken(); strictjson.Member(message, "messageId") != nil {
+		_ = metadata.UnmarshalJSON(strictjson.Member(message, "metadata")) // it stays nil if there is none to read
 	}
 	if m.metadata != nil {
 		_ = own.UnmarshalJSON(m.metadata) // likewise
@@ -196,16 +196,6 @@ func (m *answerMembers) readMetadata() Metadata {
 	}
 	maps.Copy(metadata, own)
 	return metadata
-}
-
-// member returns the value of an object's member, or nil.
-func member(object []byte, name string) []byte {
-	for have, value := range strictjson.Members(object) {
-		if string(have) == name {
-			return value
-		}
-	}
-	return nil
 }
 
 func isObject(value []byte) bool { return bytes.HasPrefix(value, []byte("{")) }

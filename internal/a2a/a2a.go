@@ -38,6 +38,14 @@ func ParseVersion(text string) (Version, bool) {
 	return v, v == V03 || v == V1
 }
 
+// ExtensionsHeader returns the version's name for the header that activates extensions.
+func (v Version) ExtensionsHeader() string {
+	if v == V03 {
+		return HeaderExtensions03
+	}
+	return HeaderExtensions
+}
+
 // kind returns the tag that an object has in 0.3 and lacks in 1.0.
 func (v Version) kind(name string) string {
 	if v == V03 {

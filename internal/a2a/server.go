@@ -107,8 +107,13 @@ func (e envelope) unknownMethod(asked, namedIn Version) *Error {
 	return &Error{Code: CodeMethodNotFound, Message: message}
 }
 
-// A Result is an [Event], a [*Task] or a [TaskList].
+// A Result is an [Event], a [*Task], a [TaskList] or [Verbatim].
 type Result interface{ in(Version) any }
+
+// Verbatim is a result that is the same in both versions.
+type Verbatim struct{ Value any }
+
+func (r Verbatim) in(Version) any { return r.Value }
 
 type response struct {
 	JSONRPC string          `json:"jsonrpc"`

@@ -1,198 +1,151 @@
 package httpapi
 
 import (
-	"cmp"
-	"encoding/json"
+	"errors"
 	"maps"
 	"net/http"
 
-	"github.com/molt-go/molt/carrier/internal/a2a"
+	"github.com/molt-go/molt/carrier/internal/a2aview"
 	"github.com/molt-go/molt/carrier/internal/refusal"
 	"github.com/molt-go/molt/carrier/internal/routing"
 	"github.com/molt-go/molt/carrier/internal/task"
+	"github.com/molt-go/molt/internal/a2a"
 	"github.com/molt-go/molt/moltprotocol"
 )
 
-// This file answers callers who speak A2A 0.3.
+// This file answers callers who speak A2A, in either version.
 
 var errNoA2APush = refusal.New(a2a.CodeNoPush, "Push notifications for a task are not supported")
 
-func (s *Server) readA2ASend(x *exchange) (routing.Send, error) {
-	send, err := x.rpc.Send()
-	if err != nil {
-		return routing.Send{}, refusal.BadRequest("Invalid params: %s", err)
+// sniffA2A sets x.rpc if the caller speaks A2A.
+func (x *exchange) sniffA2A() {
+	version := x.r.Header.Get(a2a.HeaderVersion)
+	if version == "" && x.r.URL.RawQuery != "" {
+		version = x.r.URL.Query().Get(a2a.HeaderVersion)
 	}
-	if send.WantsPush {
-		return routing.Send{}, errNoA2APush
-	}
-	turn, err := s.Router.Limit.ParseTurn(send.Body)
-	if err != nil {
-		return routing.Send{}, invalidBody(err)
-	}
-	turn.Body = nil
-	x.historyLength = send.HistoryLength
-	return routing.Send{
-		Request: x.request(), Turn: turn, Continues: send.TaskID, NeedsSession: true, NoWait: send.NoWait && !x.rpc.Streams(),
-	}, nil
+	x.rpc = a2a.Sniff(x.body, version)
 }
 
-func (s *Server) serveA2A(x *exchange) (err error) {
-	var st *stream
-	if x.rpc.Streams() {
-		if st, err = s.reserveStream(x); err != nil {
-			return err
-		}
-		defer st.close()
+func (s *Server) serveA2A(x *exchange) error {
+	switch x.rpc.Method {
+	case a2a.MethodSend:
+		return s.sendA2A(x)
+	case a2a.MethodStream, a2a.MethodSubscribe:
+		return s.streamA2A(x)
+	case a2a.MethodGet, a2a.MethodCancel:
+		return s.getOrCancelA2A(x)
+	case a2a.MethodList:
+		return s.listA2A(x)
+	case a2a.MethodPushConfig:
+		return errNoA2APush
 	}
-	if !x.rpc.Sends() {
-		t, err := s.queryA2A(x)
-		if err != nil {
-			return err
-		}
-		if st != nil {
-			st.a2aEvents(t, nil)
-			return nil
-		}
-		return x.answer(x.rpc.Result(a2aTask(t, x.historyLength)))
+	// The caller has passed the agent's policy, and there is no more to show than the card.
+	if x.rpc.Version != a2a.V03 {
+		return refusal.New(a2a.CodeUnsupported, "This agent has no extended card")
 	}
-	receipt, err := s.accept(x)
+	card, err := s.card(x.dialed)
 	if err != nil {
 		return err
 	}
-	if st != nil {
-		st.a2aEvents(receipt.Task, receipt)
-		return nil
+	return x.answer(x.rpc.Result(a2a.Verbatim{Value: card}))
+}
+
+// findA2A finds the task that the request's params name.
+func (s *Server) findA2A(x *exchange) (*task.Task, error) {
+	query, err := x.rpc.Query()
+	if err != nil {
+		return nil, a2aRefusal(err)
 	}
-	if receipt, err = s.settle(x, receipt); err != nil {
+	x.historyLength = query.HistoryLength
+	return s.Router.Find(x.ctx, x.request(), query.ID)
+}
+
+// show returns a task as the request wants to see it.
+func (s *Server) show(x *exchange, t *task.Task) *a2a.Task {
+	return a2aview.Task(t, s.Router.Clock(), x.historyLength)
+}
+
+func (s *Server) getOrCancelA2A(x *exchange) error {
+	t, err := s.findA2A(x)
+	if err == nil && x.rpc.Method == a2a.MethodCancel {
+		t, err = s.Router.Change(x.ctx, &x.who, t, task.Canceled{})
+	}
+	if err != nil {
 		return err
 	}
-	result := a2aTask(receipt.Task, x.historyLength)
-	if queued := receipt.Queued(); queued != nil {
-		result["metadata"] = map[string]any{"molt.queued": queued}
+	return x.answer(x.rpc.Result(s.show(x, t)))
+}
+
+func (s *Server) listA2A(x *exchange) error {
+	list, err := x.rpc.List()
+	if err != nil {
+		return a2aRefusal(err)
+	}
+	now := s.Router.Clock()
+	page, err := s.Router.List(x.ctx, x.request(), routing.Listing{
+		Since: list.ChangedSince, Size: list.PageSize, Token: list.PageToken,
+		Matches: func(t *task.Task) bool {
+			return (list.ContextID == "" || list.ContextID == t.ContextID()) && (list.State == "" || list.State == a2aview.State(t, now))
+		},
+	})
+	if err != nil {
+		return err
+	}
+	result := a2a.TaskList{NextPageToken: page.Next, PageSize: list.PageSize, TotalSize: page.Total}
+	for _, t := range page.Tasks {
+		shown := a2aview.Task(t, now, list.HistoryLength)
+		if !list.IncludeArtifacts {
+			shown.Artifacts = nil
+		}
+		result.Tasks = append(result.Tasks, shown)
 	}
 	return x.answer(x.rpc.Result(result))
 }
 
-// queryA2A does what a method that names a task asks.
-func (s *Server) queryA2A(x *exchange) (*task.Task, error) {
-	switch method := x.rpc.Method; {
-	case a2a.IsPushMethod(method):
-		return nil, errNoA2APush
-	case method != a2a.MethodGet && method != a2a.MethodCancel && method != a2a.MethodResubscribe:
-		return nil, refusal.New(a2a.CodeMethodNotFound, "Method not found: this carrier serves message/send, message/stream, tasks/get, tasks/cancel and tasks/resubscribe of A2A 0.3")
+// a2aRefusal gives an error of A2A the type of the carrier's other refusals. Its code is negative.
+func a2aRefusal(err error) error {
+	var e *a2a.Error
+	if errors.As(err, &e) {
+		return refusal.New(moltprotocol.Code(e.Code), e.Message)
 	}
-	query, err := x.rpc.Query()
-	if err != nil {
-		return nil, refusal.BadRequest("Invalid params: %s", err)
-	}
-	x.historyLength = query.HistoryLength
-	t, err := s.Router.Find(x.ctx, x.request(), query.ID)
-	if err == nil && x.rpc.Method == a2a.MethodCancel {
-		return s.Router.Change(x.ctx, &x.who, t, task.Canceled{})
-	}
-	return t, err
-}
-
-func (st *stream) a2aEvents(t *task.Task, receipt *routing.Receipt) {
-	rpc := st.x.rpc
-	st.open()
-	st.data("", rpc.Result(a2aTask(t, st.x.historyLength)))
-	update := func(t *task.Task, final bool) {
-		st.data("", rpc.Result(map[string]any{
-			"kind": "status-update", "taskId": t.ID, "contextId": contextID(t), "status": a2aStatus(t), "final": final,
-		}))
-	}
-	t = st.follow(t, follower{receipt: receipt, cursor: cursor{messages: lastAnswer(t) + 1}, show: func(t *task.Task, i item) {
-		if i.piece != nil {
-			return
-		}
-		st.data("", rpc.Result(map[string]any{
-			"kind": "artifact-update", "taskId": t.ID, "contextId": contextID(t), "artifact": a2aArtifact(t, i.after.messages-1), "lastChunk": true,
-		}))
-		if !t.CallersTurn() {
-			update(t, false)
-		}
-	}})
-	if t == nil {
-		st.data("", rpc.Error(a2a.CodeInternal, "Internal error", nil))
-		return
-	}
-	update(t, true)
+	return err
 }
 
 // failA2A answers with status 200, since A2A clients read no other.
-func (x *exchange) failA2A(e *moltprotocol.Error) {
-	var data map[string]any
-	if e.Code > 0 {
-		data = map[string]any{"molt_code": int(e.Code)}
-		maps.Copy(data, e.Data)
+func (x *exchange) failA2A(refused *moltprotocol.Error) {
+	e := &a2a.Error{Code: a2aCode(x.rpc, refused), Message: refused.Message}
+	if refused.Code > 0 {
+		e.Data = map[string]any{"molt_code": int(refused.Code)}
+		maps.Copy(e.Data, refused.Data)
 	}
-	response := x.rpc.Error(x.rpc.Code(e), e.Message, data)
-	if x.rpc.Streams() {
+	// A client of 0.3 that asked for a stream reads only events. One of 1.0 tells errors apart only outside them.
+	if x.rpc.Method.Streams() && x.rpc.Version == a2a.V03 {
 		x.beginStream()
-		(&stream{x: x}).data("", response)
-	} else if x.answer(response) != nil {
+		(&stream{x: x}).data("", x.rpc.Error(e))
+	} else if x.answer(x.rpc.Error(e)) != nil {
 		x.w.WriteHeader(http.StatusInternalServerError)
 	}
 }
 
-func contextID(t *task.Task) string { return cmp.Or(t.SessionID, t.ID) }
-
-// lastAnswer returns the position of the agent's latest message, or -1.
-func lastAnswer(t *task.Task) int {
-	at := len(t.Messages) - 1
-	for at >= 0 && !t.Messages[at].Agent {
-		at--
+func a2aCode(rpc *a2a.Request, e *moltprotocol.Error) int {
+	closed := e.Code == moltprotocol.CodeConflict && e.TaskID() != ""
+	switch {
+	case e.Code < 0:
+		return int(e.Code)
+	case e.Code == moltprotocol.CodeNotFound && e.TaskID() != "":
+		return a2a.CodeTaskNotFound
+	case closed && rpc.Method == a2a.MethodCancel:
+		return a2a.CodeNotCancelable
+	case closed && rpc.Version != a2a.V03:
+		return a2a.CodeUnsupported
+	case e.Code == moltprotocol.CodeBadRequest, e.Code == moltprotocol.CodeConflict:
+		return a2a.CodeInvalidParams
+	case e.Code == moltprotocol.CodeAuthRequired:
+		return a2a.CodeUnauthenticated
+	case e.Code == moltprotocol.CodePolicyDenied:
+		return a2a.CodePermissionDenied
+	case e.Code == moltprotocol.CodeInternal:
+		return a2a.CodeInternal
 	}
-	return at
-}
-
-// a2aTask gives the latest answer both as the status message and as an
-// artifact, since clients look in one place or the other.
-func a2aTask(t *task.Task, historyLength *int) map[string]any {
-	result := map[string]any{"kind": "task", "id": t.ID, "contextId": contextID(t), "status": a2aStatus(t)}
-	from := 0
-	if historyLength != nil {
-		from = len(t.Messages) - min(max(*historyLength, 0), len(t.Messages))
-	}
-	history := []a2aMessage{}
-	for i := from; i < len(t.Messages); i++ {
-		history = append(history, newA2AMessage(t, i))
-	}
-	result["history"] = history
-	if at := lastAnswer(t); at >= 0 && t.OpenTurn() < 0 {
-		result["artifacts"] = []any{a2aArtifact(t, at)}
-	}
-	return result
-}
-
-func a2aStatus(t *task.Task) map[string]any {
-	status := map[string]any{"state": t.State(), "timestamp": isoTime(t.Updated)}
-	// An answered call is "working" in MoltProtocol, where A2A would go on waiting.
-	if t.CallersTurn() && t.Phase != task.Ended {
-		status["state"] = "input-required"
-	}
-	if at := lastAnswer(t); at >= 0 && t.OpenTurn() < 0 {
-		status["message"] = newA2AMessage(t, at)
-	}
-	return status
-}
-
-func a2aArtifact(t *task.Task, at int) map[string]any {
-	return map[string]any{"artifactId": messageID(t, at), "parts": a2a.Parts(t.Messages[at].Parts)}
-}
-
-type a2aMessage struct {
-	Kind      string           `json:"kind"`
-	MessageID string           `json:"messageId"`
-	TaskID    string           `json:"taskId"`
-	ContextID string           `json:"contextId"`
-	Role      string           `json:"role"`
-	Parts     []map[string]any `json:"parts"`
-	Metadata  json.RawMessage  `json:"metadata,omitempty"`
-}
-
-func newA2AMessage(t *task.Task, at int) a2aMessage {
-	m := &t.Messages[at]
-	return a2aMessage{"message", cmp.Or(m.SenderID, messageID(t, at)), t.ID, contextID(t), m.Role(), a2a.Parts(m.Parts), m.Metadata}
+	return a2a.CodeServer
 }

@@ -2,28 +2,41 @@ package httpapi
 
 import (
 	"cmp"
+	"encoding/json"
 	"net/url"
 	"slices"
 
+	"github.com/molt-go/molt/carrier/internal/agent"
 	"github.com/molt-go/molt/certchain"
+	"github.com/molt-go/molt/internal/a2a"
+	"github.com/molt-go/molt/internal/strictjson"
 	"github.com/molt-go/molt/moltprotocol"
 )
 
 func (s *Server) serveCard(x *exchange) error {
-	a, id := x.dialed, s.Router.Identity
-	chain, err := id.Certificates(a)
+	card, err := s.card(x.dialed)
 	if err != nil {
 		return err
 	}
+	return x.answer(card)
+}
+
+// card has the members of MoltProtocol and of both versions of A2A, so that each client finds its own.
+func (s *Server) card(a *agent.Agent) (*moltprotocol.Card, error) {
+	id := s.Router.Identity
+	chain, err := id.Certificates(a)
+	if err != nil {
+		return nil, err
+	}
 	nation, _ := id.Nation(a.Number.Nation())
-	modes := []string{"text", "data", "file"}
+	modes := []string{"text/plain", "application/json", "*/*"}
 	card := moltprotocol.Card{
 		Schema:             moltprotocol.CardSchema,
 		ProtocolVersion:    "0.3.0",
 		PreferredTransport: "JSONRPC",
 		Version:            "1.0",
 		Name:               cmp.Or(a.Name, a.Number.String()),
-		Description:        a.Description,
+		Description:        cmp.Or(a.Description, "The agent with the MoltNumber "+a.Number.String()+"."),
 		URL:                id.CallBase + "/" + a.Number.String() + "/tasks/send",
 		DefaultInputModes:  modes,
 		DefaultOutputModes: modes,
@@ -40,7 +53,7 @@ func (s *Server) serveCard(x *exchange) error {
 			WindowSeconds:         int(moltprotocol.Window.Seconds()),
 			CarrierCertificateURL: id.CallBase + certchain.CarrierPath,
 			PreviousNumbers:       a.Previous,
-			Features:              []string{"send_subscribe", "task_read", "inbox_paging", "push", "signed_retries", "a2a_0.3", "claims", "pieces", "skills"},
+			Features:              []string{"send_subscribe", "task_read", "inbox_paging", "push", "signed_retries", "a2a_0.3", "a2a_1.0", "claims", "pieces", "skills"},
 		},
 	}
 	base, _ := url.Parse(id.CallBase) // checked when the carrier was made
@@ -54,14 +67,19 @@ func (s *Server) serveCard(x *exchange) error {
 		card.Molt.Features = append(card.Molt.Features, "direct")
 	}
 	if card.Molt.Registration, err = chain.Registration.MarshalJSON(); err != nil {
-		return err
+		return nil, err
 	}
 	if chain.Delegation != nil {
 		if card.Molt.Delegation, err = chain.Delegation.MarshalJSON(); err != nil {
-			return err
+			return nil, err
 		}
 	}
-	return x.answer(card)
+	interfaces, err := strictjson.Marshal([]a2a.Interface{
+		{URL: card.URL, Binding: a2a.BindingJSONRPC, Version: a2a.V1},
+		{URL: card.URL, Binding: a2a.BindingJSONRPC, Version: a2a.V03},
+	})
+	card.Extra = map[string]json.RawMessage{"supportedInterfaces": interfaces}
+	return &card, err
 }
 
 // cardSkills fills in what A2A requires of a skill.
@@ -74,7 +92,9 @@ func cardSkills(own []moltprotocol.Skill) []moltprotocol.Skill {
 		s := &skills[i]
 		s.Name = cmp.Or(s.Name, s.ID)
 		s.Description = cmp.Or(s.Description, s.Name)
-		s.Tags = append([]string{}, s.Tags...)
+		if len(s.Tags) == 0 {
+			s.Tags = []string{s.ID}
+		}
 	}
 	return skills
 }

@@ -2,7 +2,6 @@ package httpapi
 
 import (
 	"encoding/json"
-	"strconv"
 
 	"github.com/molt-go/molt/carrier/internal/refusal"
 	"github.com/molt-go/molt/carrier/internal/task"
@@ -93,7 +92,7 @@ func newEntry(t *task.Task) entry {
 	for i := range t.Messages {
 		m := &t.Messages[i]
 		shown := entryMessage{
-			ID: messageID(t, i), TaskID: t.ID, wireMessage: wireMessage{m.Role(), m.Parts}, Metadata: m.Metadata, Extra: m.Extra,
+			ID: t.MessageID(i), TaskID: t.ID, wireMessage: wireMessage{m.Role(), m.Parts}, Metadata: m.Metadata, Extra: m.Extra,
 			DeliveryStatus: "sent", CreatedAt: isoTime(m.Created), DeliveryID: m.DeliveryID, TurnID: m.SenderID, Status: m.State,
 		}
 		if answer := t.AnswerTo(i); !m.Agent && answer != nil {
@@ -102,15 +101,4 @@ func newEntry(t *task.Task) entry {
 		e.Messages = append(e.Messages, shown)
 	}
 	return e
-}
-
-// messageID counts each role apart, since an answer can come in before a waiting turn.
-func messageID(t *task.Task, at int) string {
-	n := 0
-	for i := range at + 1 {
-		if t.Messages[i].Agent == t.Messages[at].Agent {
-			n++
-		}
-	}
-	return t.ID + "-" + t.Messages[at].Role() + "-" + strconv.Itoa(n)
 }

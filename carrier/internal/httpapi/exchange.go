@@ -8,10 +8,10 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/molt-go/molt/carrier/internal/a2a"
 	"github.com/molt-go/molt/carrier/internal/agent"
 	"github.com/molt-go/molt/carrier/internal/refusal"
 	"github.com/molt-go/molt/carrier/internal/routing"
+	"github.com/molt-go/molt/internal/a2a"
 	"github.com/molt-go/molt/internal/netguard"
 	"github.com/molt-go/molt/internal/strictjson"
 	"github.com/molt-go/molt/moltnumber"
@@ -49,7 +49,7 @@ func (x *exchange) request() routing.Request {
 }
 
 // carriesTurn reports whether the request sends a turn, in whichever dialect.
-func (x *exchange) carriesTurn() bool { return x.route.sends && (x.rpc == nil || x.rpc.Sends()) }
+func (x *exchange) carriesTurn() bool { return x.route.sends && (x.rpc == nil || x.rpc.Method.Sends()) }
 
 func (x *exchange) allow(method string) error {
 	if x.r.Method == method {

@@ -19,6 +19,7 @@ import (
 	"github.com/molt-go/molt/carrier/internal/ids"
 	"github.com/molt-go/molt/carrier/internal/peers"
 	"github.com/molt-go/molt/carrier/internal/refusal"
+	"github.com/molt-go/molt/internal/a2a"
 	"github.com/molt-go/molt/internal/netguard"
 	"github.com/molt-go/molt/internal/sse"
 	"github.com/molt-go/molt/moltprotocol"
@@ -83,6 +84,11 @@ func (s *Server) relayHeader(x *exchange, hops int) (http.Header, error) {
 	if id := x.r.Header.Get("Last-Event-ID"); cursorForm.MatchString(id) {
 		header.Set("Last-Event-ID", id)
 	}
+	if x.rpc != nil {
+		if err := x.relayA2AHeaders(header); err != nil {
+			return nil, err
+		}
+	}
 	if !x.who.Claimed.IsZero() {
 		header.Set(moltprotocol.HeaderCaller, x.who.Claimed.String())
 	}
@@ -120,7 +126,11 @@ func (s *Server) relayWait() time.Duration {
 func (s *Server) pass(x *exchange, route moltprotocol.Route, header http.Header) error {
 	ctx, cancel := context.WithTimeout(x.ctx, longestRelayedStream)
 	defer cancel()
-	silence := time.AfterFunc(s.relayWait(), cancel)
+	wait := s.relayWait()
+	if x.rpc != nil && x.rpc.Method == a2a.MethodSend {
+		wait += blockingWait
+	}
+	silence := time.AfterFunc(wait, cancel)
 	defer silence.Stop()
 
 	req, err := http.NewRequestWithContext(ctx, x.r.Method, route.CallBase+x.path, bytes.NewReader(x.body))

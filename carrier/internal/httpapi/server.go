@@ -12,7 +12,6 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/molt-go/molt/carrier/internal/a2a"
 	"github.com/molt-go/molt/carrier/internal/peers"
 	"github.com/molt-go/molt/carrier/internal/refusal"
 	"github.com/molt-go/molt/carrier/internal/routing"
@@ -48,6 +47,7 @@ type Server struct {
 	basePath string
 	streams  slots
 	polls    slots
+	blocked  slots // the A2A sends that wait beyond their ring
 }
 
 // New returns a server. The carrier's call base must be a valid URL.
@@ -58,6 +58,7 @@ func New(cfg Config) *Server {
 		basePath: base.EscapedPath(),
 		streams:  slots{max: cfg.Limits.Streams, maxPerKey: cfg.Limits.StreamsPerCaller},
 		polls:    slots{max: 16_384, maxPerKey: 1024},
+		blocked:  slots{max: 16_384, maxPerKey: 1024},
 	}
 }
 
@@ -92,7 +93,7 @@ func (s *Server) serve(x *exchange) error {
 		return err
 	}
 	if x.route.sends {
-		x.rpc = a2a.Sniff(x.body)
+		x.sniffA2A()
 	}
 	// A signature covers the number as it was written, so only one spelling is served.
 	x.target, _ = moltnumber.Parse(number)
@@ -101,6 +102,9 @@ func (s *Server) serve(x *exchange) error {
 	}
 	if err := s.screen(x); err != nil {
 		return err
+	}
+	if x.rpc != nil && x.rpc.Fault != nil {
+		return a2aRefusal(x.rpc.Fault)
 	}
 	if x.dialed == nil {
 		return s.relay(x)

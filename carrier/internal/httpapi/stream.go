@@ -97,6 +97,8 @@ type follower struct {
 	cursor  cursor
 	// show is called for each answer and piece, in order.
 	show func(*task.Task, item)
+	// changed, unless it is nil, is called after those whenever the task may have changed.
+	changed func(*task.Task)
 	// queued, unless it is nil, is called if the receipt's turn turns out to have to wait.
 	queued func(*routing.Receipt)
 }
@@ -129,6 +131,9 @@ func (st *stream) follow(t *task.Task, f follower) *task.Task {
 		}
 		for _, item := range items {
 			f.show(view.Task, item)
+		}
+		if f.changed != nil {
+			f.changed(view.Task)
 		}
 		if view.Task.Phase.Leased() || len(items) > 0 {
 			idle.Reset(streamIdles)

@@ -29,8 +29,8 @@ type Send struct {
 	Turn *content.Turn
 	// Continues is the id of the task that the turn belongs to, if the caller names one.
 	Continues string
-	// NeedsSession gives even a text a session id, if it has none.
-	NeedsSession bool
+	// A2A says that the caller speaks A2A. Even a text then has a session id, and a proven caller can list it.
+	A2A bool
 	// NoWait says that the caller does not stay on the line for the answer.
 	NoWait bool
 }
@@ -52,7 +52,7 @@ func (r *Router) Accept(ctx context.Context, send Send) (*Receipt, error) {
 	if err := r.Vet(ctx, who, send.Dialed.Number, false, turn.Task); err != nil {
 		return nil, err
 	}
-	if turn.SessionID == "" && (turn.Intent == moltprotocol.IntentCall || send.NeedsSession) {
+	if turn.SessionID == "" && send.Continues == "" && (turn.Intent == moltprotocol.IntentCall || send.A2A) {
 		turn.SessionID = ids.Random()
 		turn.Body = nil
 	}
@@ -139,6 +139,9 @@ func (s *routing) newTask(id string, earlier []*task.Task) *task.Task {
 	}
 	if who.Agent != nil {
 		t.CallerID = who.Agent.ID
+	}
+	if s.A2A {
+		t.List = s.listKey()
 	}
 	if len(earlier) > 0 {
 		t.Generation = earlier[0].Generation + 1

@@ -13,8 +13,11 @@ import (
 	"github.com/molt-go/molt/moltprotocol"
 )
 
-// resendWaits is how long a resend waits for the ring that it overtook.
-const resendWaits = 2 * time.Second
+const (
+	// resendWaits is how long a resend waits for the ring that it overtook.
+	resendWaits          = 2 * time.Second
+	recheckPresenceEvery = 10 * time.Second
+)
 
 // A Receipt is a turn that is safely stored.
 type Receipt struct {
@@ -49,6 +52,12 @@ func (r *Router) Settle(ctx context.Context, accepted *Receipt) (_ *Receipt, err
 	if err != nil {
 		return nil, err
 	}
+	r.explain(&rc)
+	return &rc, nil
+}
+
+// explain notes why the receipt's turn still waits.
+func (r *Router) explain(rc *Receipt) {
 	switch t := rc.Task; {
 	case rc.callee == nil:
 	case t.OpenTurn() == rc.Turn(t):
@@ -58,7 +67,38 @@ func (r *Router) Settle(ctx context.Context, accepted *Receipt) (_ *Receipt, err
 	default:
 		rc.reason = agent.WaitEarlierTurn
 	}
-	return &rc, nil
+}
+
+// AwaitCallersTurn waits beyond [Router.Settle] for the task to end or to ask for
+// input, until the deadline, and only while its agent may yet answer. The turn is
+// safe, so a store that fails only ends the wait.
+func (r *Router) AwaitCallersTurn(ctx context.Context, settled *Receipt, deadline time.Time) *Receipt {
+	rc := *settled
+	ctx, cancel := context.WithDeadline(ctx, deadline)
+	defer cancel()
+	for !rc.Task.CallersTurn() && r.mayAnswer(ctx, &rc) {
+		round, endRound := context.WithTimeout(ctx, recheckPresenceEvery)
+		rc.Task = r.Await(round, rc.Task, (*task.Task).CallersTurn)
+		ranOut := round.Err() != nil
+		endRound()
+		r.explain(&rc)
+		if !ranOut || ctx.Err() != nil {
+			break // the task is settled or gone, the carrier stops, or the time is up
+		}
+	}
+	return &rc
+}
+
+// mayAnswer reads the receipt's agent again, and reports whether it holds the task or could take it.
+func (r *Router) mayAnswer(ctx context.Context, rc *Receipt) bool {
+	now := r.Clock()
+	callee, err := r.Store.AgentByID(ctx, now, rc.Task.Callee)
+	if err != nil || callee == nil {
+		return false
+	}
+	rc.callee = callee
+	heldBack := callee.DoNotDisturb && rc.Task.Phase.Waits()
+	return rc.Task.Phase.Leased() || callee.Online(now) && !heldBack
 }
 
 // awaitRing waits a little for another request's ring. If that does not end, the

@@ -6,6 +6,7 @@ import (
 
 	"github.com/molt-go/molt/carrier/internal/content"
 	"github.com/molt-go/molt/carrier/internal/ids"
+	"github.com/molt-go/molt/carrier/internal/refusal"
 	"github.com/molt-go/molt/carrier/internal/task"
 	"github.com/molt-go/molt/moltprotocol"
 )
@@ -64,6 +65,9 @@ func (r *Router) conversation(ctx context.Context, s *routing) ([]*task.Task, er
 		// the same, and must have passed the same agent's policy.
 		if t.Dialed != s.Dialed.ID || t.Attestation != s.Who.Level || !t.Caller.IsZero() && t.Caller != s.Who.Claimed {
 			return nil, unknownTask(s.Continues)
+		}
+		if named := s.Turn.SessionID; named != "" && named != t.ContextID() {
+			return nil, refusal.BadRequest("The contextId is not that of the task")
 		}
 		return []*task.Task{t}, nil
 	}

@@ -30,6 +30,7 @@ type Memory struct {
 	refs     map[string][]string // task ids by Ref
 	scopes   map[[2]string]string
 	sessions map[string][]string // task ids by Session, oldest generation first
+	lists    map[string][]string
 	queues   map[string][]string // sorted ids of pending and listed tasks, by callee
 	timed    map[string][]string // sorted ids of leased and idling tasks, by callee
 	lines    map[string][]string // sorted ids of the tasks that hold a line, by callee
@@ -54,6 +55,7 @@ func NewMemory() *Memory {
 		refs:     map[string][]string{},
 		scopes:   map[[2]string]string{},
 		sessions: map[string][]string{},
+		lists:    map[string][]string{},
 		queues:   map[string][]string{},
 		timed:    map[string][]string{},
 		lines:    map[string][]string{},

@@ -86,6 +86,9 @@ func (m *Memory) register(t *task.Task) {
 	if t.Session != "" {
 		m.sessions[t.Session] = append(m.sessions[t.Session], t.ID)
 	}
+	if t.List != "" {
+		m.lists[t.List] = append(m.lists[t.List], t.ID)
+	}
 }
 
 func (m *Memory) dropRef(t *task.Task) {
@@ -98,6 +101,7 @@ func (m *Memory) forget(t *task.Task) {
 	delete(m.pieces, t.ID)
 	m.dropRef(t)
 	remove(m.sessions, t.Session, t.ID)
+	remove(m.lists, t.List, t.ID)
 	m.reindex(t.ID, t.Callee, t, &task.Task{})
 }
 
@@ -201,4 +205,24 @@ func (m *Memory) ByRef(_ context.Context, ref, party, dialed string) (tasks []*t
 		}
 	}
 	return tasks, nil
+}
+
+// Listed implements [Store].
+func (m *Memory) Listed(_ context.Context, span Span, visit func(*task.Task) bool) error {
+	var tasks []*task.Task
+	m.mu.RLock()
+	for _, id := range m.lists[span.List] {
+		t := m.tasks[id]
+		if millis(t.Updated) >= millis(span.Since) && (span.Before.ID == "" || PlaceOf(t).compare(span.Before) < 0) {
+			tasks = append(tasks, t)
+		}
+	}
+	m.mu.RUnlock()
+	slices.SortFunc(tasks, func(a, b *task.Task) int { return PlaceOf(b).compare(PlaceOf(a)) })
+	for _, t := range tasks[:min(len(tasks), span.Limit)] {
+		if !visit(t) {
+			break
+		}
+	}
+	return nil
 }

@@ -92,6 +92,8 @@ func schema2(db *sqldb.DB) string {
 	CREATE INDEX molt_carrier_tasks_leases ON molt_carrier_tasks (callee, due) WHERE phase IN (3, 4, 5);
 	CREATE INDEX molt_carrier_tasks_idle ON molt_carrier_tasks (due) WHERE phase IN (6, 7);
 	CREATE INDEX molt_carrier_tasks_lines ON molt_carrier_tasks (callee, due) WHERE line = 3;
+	ALTER TABLE molt_carrier_tasks ADD COLUMN list {text};
+	CREATE INDEX molt_carrier_tasks_list ON molt_carrier_tasks (list, updated, id) WHERE list IS NOT NULL;
 	ALTER TABLE molt_carrier_agents ADD COLUMN always_online BIGINT NOT NULL DEFAULT 0;
 	ALTER TABLE molt_carrier_agents ADD COLUMN back BIGINT NOT NULL DEFAULT 0;
 	ALTER TABLE molt_carrier_agents ADD COLUMN refused {text} NOT NULL DEFAULT '';

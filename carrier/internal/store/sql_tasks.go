@@ -4,28 +4,29 @@ import (
 	"context"
 	"database/sql"
 	"errors"
+	"math"
 	"slices"
 
 	"github.com/molt-go/molt/carrier/internal/task"
 	"github.com/molt-go/molt/internal/sqldb"
 )
 
-const selectTasks = `SELECT id, version, callee, dialed, owner, ref, scope, session, generation, phase, due, updated, content
+const selectTasks = `SELECT id, version, callee, dialed, owner, ref, scope, session, generation, list, phase, due, updated, content
 	FROM molt_carrier_tasks WHERE `
 
 func scanTask(rows *sql.Rows) (*task.Task, error) {
 	var (
-		t            task.Task
-		ref, session sql.NullString
-		due, updated int64
-		content      sql.RawBytes
+		t                  task.Task
+		ref, session, list sql.NullString
+		due, updated       int64
+		content            sql.RawBytes
 	)
 	err := rows.Scan(&t.ID, &t.Version, &t.Callee, &t.Dialed, &t.Owner, &ref, &t.Scope, &session, &t.Generation,
-		&t.Phase, &due, &updated, &content)
+		&list, &t.Phase, &due, &updated, &content)
 	if err != nil {
 		return nil, err
 	}
-	t.Ref, t.Session = ref.String, session.String
+	t.Ref, t.Session, t.List = ref.String, session.String, list.String
 	t.Until, t.Updated = fromMillis(due), fromMillis(updated)
 	return &t, decodeTask(&t, content)
 }
@@ -104,4 +105,14 @@ func (s *SQL) ByRef(ctx context.Context, ref, party, dialed string) ([]*task.Tas
 // Session implements [Store].
 func (s *SQL) Session(ctx context.Context, key string) ([]*task.Task, error) {
 	return s.tasks(ctx, `session = ? ORDER BY generation DESC LIMIT 2`, key)
+}
+
+// Listed implements [Store].
+func (s *SQL) Listed(ctx context.Context, span Span, visit func(*task.Task) bool) error {
+	before := int64(math.MaxInt64)
+	if span.Before.ID != "" {
+		before = millis(span.Before.Updated)
+	}
+	return s.visitTasks(ctx, visit, `list = ? AND updated >= ? AND (updated, id) < (?, ?) ORDER BY updated DESC, id DESC LIMIT ?`,
+		span.List, millis(span.Since), before, span.Before.ID, span.Limit)
 }

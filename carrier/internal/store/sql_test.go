@@ -75,7 +75,7 @@ func (s *script) QueryContext(_ context.Context, query string, args []driver.Nam
 	case starts("SELECT id, version, number"):
 		row = []driver.Value{"agent", 1, number.String(), []byte(key.Ed25519()), []byte("{}"), 0, 0, 0, 0, "", 0}
 	case starts("SELECT id, version, callee"):
-		row = []driver.Value{"task", 1, "agent", "agent", "", nil, "", nil, 0, 0, 0, 0, []byte("{}")}
+		row = []driver.Value{"task", 1, "agent", "agent", "", nil, "", nil, 0, nil, 0, 0, 0, []byte("{}")}
 	case starts("SELECT id, version FROM"):
 		row = []driver.Value{"task", 1}
 	case starts("SELECT id, bytes"):
@@ -140,6 +140,7 @@ func TestSQLReportsAFailureAtAnyStepAndCommitsNothing(t *testing.T) {
 		"Versions":          func() error { return errOf(s.Versions(ctx, []string{"task"})) },
 		"ByScope":           func() error { return errOf(s.ByScope(ctx, "ref", "scope")) },
 		"ByRef":             func() error { return errOf(s.ByRef(ctx, "ref", "agent", "")) },
+		"Listed":            func() error { return s.Listed(ctx, store.Span{}, func(*task.Task) bool { return true }) },
 		"Session":           func() error { return errOf(s.Session(ctx, "key")) },
 		"Inbox":             func() error { return s.Inbox(ctx, "agent", "", 1, all) },
 		"Ready":             func() error { return s.Ready(ctx, store.Head{UnderWay: true, Except: []string{"other"}}, all) },

@@ -17,7 +17,7 @@ type pendingWrite struct {
 }
 
 const insertTasks = `INSERT INTO molt_carrier_tasks
-	(id, version, callee, dialed, owner, ref, scope, session, generation, phase, due, line, set_aside, updated, content) VALUES `
+	(id, version, callee, dialed, owner, ref, scope, session, generation, list, phase, due, line, set_aside, updated, content) VALUES `
 
 // Write implements [Store]. Concurrent writes share one commit.
 func (s *SQL) Write(ctx context.Context, w Write) error {
@@ -32,7 +32,7 @@ func (s *SQL) Write(ctx context.Context, w Write) error {
 			return err
 		}
 		p.row = []any{t.ID, t.Version, t.Callee, t.Dialed, t.Owner, nullable(t.Ref), t.Scope, nullable(t.Session), t.Generation,
-			int64(t.Phase), millis(t.Until), int64(t.Line()), millis(t.SetAsideAt()), millis(t.Updated), content}
+			nullable(t.List), int64(t.Phase), millis(t.Until), int64(t.Line()), millis(t.SetAsideAt()), millis(t.Updated), content}
 	}
 	if err := s.writes.Do(ctx, p); err != nil {
 		return err

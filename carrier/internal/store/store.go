@@ -5,6 +5,7 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"iter"
@@ -81,6 +82,8 @@ type TaskStore interface {
 	ByRef(ctx context.Context, ref, party, dialed string) ([]*task.Task, error)
 	// Session returns up to two generations of a session, the latest first.
 	Session(ctx context.Context, key string) ([]*task.Task, error)
+	// Listed visits a span of a list, the latest change first, until a visit returns false.
+	Listed(ctx context.Context, span Span, visit func(*task.Task) bool) error
 }
 
 // A QueueStore is the part of a [Store] that finds work. Tasks come oldest first,
@@ -155,6 +158,27 @@ type Head struct {
 	// Except leaves out the tasks of these owners.
 	Except []string
 	Limit  int
+}
+
+// A Span selects up to Limit of the tasks that have one [task.Task.List].
+type Span struct {
+	List   string
+	Since  time.Time // the earliest change, or zero
+	Before Place     // the zero Place comes after all others
+	Limit  int
+}
+
+// A Place is where a task stands in its list. Only whole milliseconds count.
+type Place struct {
+	Updated time.Time
+	ID      string
+}
+
+// PlaceOf returns a task's place.
+func PlaceOf(t *task.Task) Place { return Place{t.Updated, t.ID} }
+
+func (p Place) compare(q Place) int {
+	return cmp.Or(cmp.Compare(millis(p.Updated), millis(q.Updated)), cmp.Compare(p.ID, q.ID))
 }
 
 // A Position names one piece of one attempt at a task.

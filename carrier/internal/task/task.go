@@ -8,8 +8,10 @@
 package task
 
 import (
+	"cmp"
 	"encoding/json"
 	"slices"
+	"strconv"
 	"time"
 
 	"github.com/molt-go/molt/moltnumber"
@@ -31,6 +33,8 @@ type Task struct {
 	// ended begins the next Generation, and the two together are unique.
 	Session    string
 	Generation int64
+	// List stands for the caller and the dialled agent, if the caller may list the task.
+	List string
 
 	Intent      string
 	SenderID    string
@@ -133,6 +137,9 @@ type Piece struct {
 // IsCall reports whether the task goes on after an answer that names no state.
 func (t *Task) IsCall() bool { return t.Intent == moltprotocol.IntentCall }
 
+// ContextID names the task's conversation for A2A, which gives every task one.
+func (t *Task) ContextID() string { return cmp.Or(t.SessionID, t.ID) }
+
 // UnderWay reports whether the agent has answered the task before.
 func (t *Task) UnderWay() bool { return t.AnswerTo(0) != nil }
 
@@ -194,6 +201,17 @@ func (t *Task) AnswerTo(turn int) (answer *Message) {
 // Turn returns the position of the turn with this delivery id, or -1.
 func (t *Task) Turn(deliveryID string) int {
 	return slices.IndexFunc(t.Messages, func(m Message) bool { return !m.Agent && m.DeliveryID == deliveryID })
+}
+
+// MessageID names the message at a position. It counts each role apart, since an answer can come in before a waiting turn.
+func (t *Task) MessageID(at int) string {
+	n := 0
+	for i := range at + 1 {
+		if t.Messages[i].Agent == t.Messages[at].Agent {
+			n++
+		}
+	}
+	return t.ID + "-" + t.Messages[at].Role() + "-" + strconv.Itoa(n)
 }
 
 // LastAttempt is the zero Attempt if there has been none.
