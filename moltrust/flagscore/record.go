@@ -2,7 +2,7 @@
 // that it called a market unusual, an [Outcome] records how that turned out, and
 // FlagScore is the share of its flags that were borne out.
 //
-// Begin with [Settle], which asks a [Source] of yours about the open flags, and
+// Begin with [Settle], which asks a [Source] about the open flags, and
 // [Rolling], which scores the last quarter. The package stores nothing and
 // connects to nothing.
 package flagscore

@@ -12,7 +12,10 @@ import (
 // ErrOpen is a [Source]'s answer for a market that has not been resolved.
 var ErrOpen = errors.New("flagscore: the market is still open")
 
-// A Source knows how markets were resolved. The host supplies it.
+// ErrUnavailable is a [Source]'s answer while it can tell of no market at all.
+var ErrUnavailable = errors.New("flagscore: the source is unavailable")
+
+// A Source knows how markets were resolved. Package polymarket has one.
 type Source interface {
 	// Name goes into each outcome as its settlementSource.
 	Name() string
@@ -33,7 +36,7 @@ type Settlement struct {
 // added asks only about the rest.
 //
 // A failure leaves its flag open and does not stop the others, so Settle can return
-// both outcomes and an error. It stops when ctx ends.
+// both outcomes and an error. It stops when ctx ends, and at [ErrUnavailable].
 func Settle(ctx context.Context, source Source, flags []Flag, outcomes []Outcome, now time.Time) ([]Outcome, error) {
 	if source == nil {
 		return nil, errors.New("flagscore: Settle needs a source")
@@ -50,6 +53,8 @@ func Settle(ctx context.Context, source Source, flags []Flag, outcomes []Outcome
 		switch o, err := settle(ctx, source, c.flag, now); {
 		case err == nil:
 			settled = append(settled, o)
+		case errors.Is(err, ErrUnavailable):
+			return settled, errors.Join(append(errs, err)...)
 		case !errors.Is(err, ErrOpen):
 			errs = append(errs, fmt.Errorf("flag %.80q: %w", c.flag.ID, err))
 		}
