@@ -53,8 +53,11 @@ type Config struct {
 	// Resolver finds DIDs that are not registered here, such as a principal's.
 	// Nil resolves did:key alone.
 	Resolver did.Resolver
-	// KYCProviders are the DIDs that kyc-providers.json lists.
+	// KYCProviders are the DIDs that kyc-providers.json lists, and whose Tier 0
+	// credentials the registry stores.
 	KYCProviders []string
+	// Organization is the operator's name on the agent card. Empty means the host of URL.
+	Organization string
 	// ScoreOptions choose the scoring model, for example score.WithAnchors. With
 	// none it is the specification's, which a ring of new keys can game. A
 	// database keeps the model that it is first opened with, and [New] fails with
@@ -67,6 +70,12 @@ type Config struct {
 	Stakes StakeKeeper
 	// Settlements judges open flags. With nil, outcomes have to be posted.
 	Settlements flagscore.Source
+	// OnConfirmedFlag is told, in the background, of each flag whose outcome is
+	// CONFIRMED or PARTIAL (§11.4). It has 30 s. After an error or a crash it is told
+	// again two minutes later, so it can hear of a flag twice. Give all replicas the same.
+	OnConfirmedFlag func(context.Context, flagscore.Flag, flagscore.Outcome) error
+	// AnchorFlagScore anchors the track record at the end of each quarter (§11.3).
+	AnchorFlagScore bool
 	// Payments returns a wallet's activity, for its shadow score. With nil no
 	// wallet has any.
 	Payments func(ctx context.Context, address string) (transactions int, totalUSDC float64, err error)
@@ -131,26 +140,29 @@ func (c *Config) check() error {
 // settings copies the configuration for the handlers, with its defaults filled in.
 func (c *Config) settings() core.Config {
 	s := core.Config{
-		DB:             c.DB,
-		URL:            strings.TrimRight(c.URL, "/"),
-		Publisher:      c.Publisher,
-		RequireProof:   c.RequireProof,
-		Enforce:        c.Enforce,
-		Resolver:       c.Resolver,
-		KYCProviders:   slices.Clone(c.KYCProviders),
-		ScoreOptions:   slices.Clone(c.ScoreOptions),
-		ChangeScoring:  c.ChangeScoring,
-		Settlements:    c.Settlements,
-		Payments:       c.Payments,
-		Interval:       cmp.Or(c.Interval, 30*time.Second),
-		Retention:      cmp.Or(c.Retention, maxRetention),
-		DailyShare:     cmp.Or(c.DailyShare, 32<<20),
-		MaxBodyBytes:   cmp.Or(c.MaxBodyBytes, 256<<10),
-		NoRateLimit:    c.NoRateLimit,
-		TrustedProxies: slices.Clone(c.TrustedProxies),
-		Clock:          c.Clock,
-		Logger:         cmp.Or(c.Logger, slog.New(slog.DiscardHandler)),
-		OpenAPI:        openAPIFile,
+		DB:              c.DB,
+		URL:             strings.TrimRight(c.URL, "/"),
+		Publisher:       c.Publisher,
+		RequireProof:    c.RequireProof,
+		Enforce:         c.Enforce,
+		Resolver:        c.Resolver,
+		KYCProviders:    slices.Clone(c.KYCProviders),
+		ScoreOptions:    slices.Clone(c.ScoreOptions),
+		ChangeScoring:   c.ChangeScoring,
+		Settlements:     c.Settlements,
+		OnConfirmedFlag: c.OnConfirmedFlag,
+		AnchorFlagScore: c.AnchorFlagScore,
+		Organization:    c.Organization,
+		Payments:        c.Payments,
+		Interval:        cmp.Or(c.Interval, 30*time.Second),
+		Retention:       cmp.Or(c.Retention, maxRetention),
+		DailyShare:      cmp.Or(c.DailyShare, 32<<20),
+		MaxBodyBytes:    cmp.Or(c.MaxBodyBytes, 256<<10),
+		NoRateLimit:     c.NoRateLimit,
+		TrustedProxies:  slices.Clone(c.TrustedProxies),
+		Clock:           c.Clock,
+		Logger:          cmp.Or(c.Logger, slog.New(slog.DiscardHandler)),
+		OpenAPI:         openAPIFile,
 	}
 	if c.AdminKey != "" {
 		s.AdminKeyHash = core.HashKey(c.AdminKey)

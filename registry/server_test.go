@@ -151,19 +151,6 @@ func TestWellKnownDocuments(t *testing.T) {
 	card := w.get(w.anyone, "/.well-known/agent-card.json")
 	assert.Equal(t, card, w.get(w.anyone, "/.well-known/agent.json"))
 	assert.Equal(t, w.config.URL+"/a2a", card["url"])
-	a, _ := w.scored()
-	assert.Equal(t, 63.5, w.score(a.DID()))
-	ask := func(method string, parts ...object) string {
-		request := object{"jsonrpc": "2.0", "id": 7, "method": method, "params": object{"message": object{"parts": parts}}}
-		return string(must(json.Marshal(w.post(w.anyone, "/a2a", request)))(t))
-	}
-	assert.Contains(t, ask("message/send", object{"text": a.DID() + "\n"}), `"trust_score":63.5`)
-	assert.Contains(t, ask("message/send", object{"data": object{"skill": "did-resolution", "did": a.DID()}}), "publicKeyMultibase")
-	assert.Contains(t, ask("message/send", object{"text": "hello\x00"}), "must be a DID")
-	assert.Contains(t, ask("message/send", object{"data": object{"skill": "other"}}), "the skills are")
-	assert.Contains(t, ask("message/send"), "-32602")
-	assert.Contains(t, ask("tasks/get"), "-32601")
-	assert.Contains(t, ask("message/send", object{"text": 1}), "-32600")
 }
 
 func TestConfig(t *testing.T) {

@@ -40,6 +40,7 @@ type registryFlags struct {
 	retentionDays              int
 	dailyShare                 int64
 	evm                        ledger.EVMConfig
+	outcomes                   *outcomeFlags
 	config                     registry.Config
 }
 
@@ -66,7 +67,9 @@ a chain. Replicas share one PostgreSQL and copies of the three keys.`,
 	flags.StringSliceVar(&f.anchors, "anchor", nil, "count only endorsements rooted in this `DID`; it takes three")
 	flags.BoolVar(&f.bounded, "bounded", false, "limit scores by the trust that flows from the anchors")
 	flags.BoolVar(&f.config.ChangeScoring, "change-scoring", false, "replace the --anchor and --bounded that the database was last served with")
-	flags.StringSliceVar(&f.config.KYCProviders, "kyc-provider", nil, "list this `DID` as an accredited KYC provider")
+	flags.StringSliceVar(&f.config.KYCProviders, "kyc-provider", nil, "list this `DID` as an accredited KYC provider, and store its Tier 0 credentials")
+	flags.StringVar(&f.config.Organization, "organization", "", "the operator's `NAME` on the agent card (default: the host of --url)")
+	f.outcomes = addOutcomeFlags(cmd)
 	flags.BoolVar(&f.resolveWeb, "resolve-web", false, "resolve did:web principals and issuers")
 	flags.StringVar(&f.evm.URL, "evm-url", "", "anchor through the EVM node at this `URL` (or set MOLT_EVM_URL)")
 	flags.StringVar(&f.evm.Sender, "evm-sender", "", "the `ADDRESS` that the node sends anchors from")
@@ -175,6 +178,9 @@ func (f *registryFlags) read() (err error) {
 		if _, err := registry.NewClient(registry.ClientConfig{URL: c.URL, AllowedNetworks: c.AllowedNetworks}); err != nil {
 			return usagef("--url: %w", err)
 		}
+	}
+	if err := f.outcomes.configure(c); err != nil {
+		return err
 	}
 	if f.resolveWeb {
 		c.Resolver = did.Multi(did.KeyResolver{}, did.NewCache(did.NewWebResolver(did.WithAllowedNetworks(c.AllowedNetworks...))))

@@ -29,13 +29,16 @@ type Config struct {
 	RequireProof                  bool
 	Enforce                       bool
 
-	Resolver      did.Resolver
-	KYCProviders  []string
-	ScoreOptions  []score.Option
-	ChangeScoring bool
-	Stakes        StakeKeeper
-	Settlements   flagscore.Source
-	Payments      func(ctx context.Context, address string) (transactions int, totalUSDC float64, err error)
+	Resolver        did.Resolver
+	KYCProviders    []string
+	Organization    string
+	ScoreOptions    []score.Option
+	ChangeScoring   bool
+	Stakes          StakeKeeper
+	Settlements     flagscore.Source
+	OnConfirmedFlag func(context.Context, flagscore.Flag, flagscore.Outcome) error
+	AnchorFlagScore bool
+	Payments        func(ctx context.Context, address string) (transactions int, totalUSDC float64, err error)
 
 	Interval       time.Duration
 	Retention      time.Duration

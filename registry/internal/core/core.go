@@ -42,7 +42,7 @@ func Open(ctx context.Context, config Config, signer *did.Signer) (*Registry, er
 	if r.Operator, err = operator.Open(ctx, db, signer, operatorServices(config)); err != nil {
 		return nil, err
 	}
-	r.Standing = &standing.Source{Store: db, Operator: r.Operator, Resolver: config.Resolver, Elsewhere: config.Elsewhere, Clock: config.Clock}
+	r.Standing = &standing.Source{Store: db, Operator: r.Operator, Resolver: config.Resolver, Elsewhere: config.Elsewhere, Providers: config.KYCProviders, Clock: config.Clock}
 	return r, db.Write(ctx, func(w *store.Writer) (err error) {
 		r.ChallengeKey, err = w.Setting(ctx, "challenge key", []byte(rand.Text()+rand.Text()))
 		return err

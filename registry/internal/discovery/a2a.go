@@ -4,85 +4,122 @@ import (
 	"cmp"
 	"crypto/rand"
 	"encoding/json"
+	"errors"
 	"strings"
 
+	"github.com/molt-go/molt/internal/a2a"
+	"github.com/molt-go/molt/internal/strictjson"
+	"github.com/molt-go/molt/moltrust/did"
 	"github.com/molt-go/molt/registry/internal/api"
-	"github.com/molt-go/molt/registry/internal/wire"
 )
 
-// The skills of the agent card. It advertises only what /a2a answers.
-const (
-	scoreSkill   = "trust-score"
-	resolveSkill = "did-resolution"
-)
-
-type object = map[string]any
-
-// AgentCard serves GET /.well-known/agent-card.json.
-func (h *Handlers) AgentCard(*api.Call) (any, error) {
-	skill := func(id, name, description string) object {
-		return object{"id": id, "name": name, "description": description, "tags": []string{"moltrust", id}}
-	}
-	base := h.Config.URL
-	return object{
-		"protocolVersion": "0.3.0", "name": "MolTrust registry", "version": "0.9",
-		"description": "Resolves the DIDs of agents and gives their signed trust scores. Its operator is " + h.Operator.ID + ".",
-		"url":         base + "/a2a", "preferredTransport": "JSONRPC", "documentationUrl": base + "/openapi.json",
-		"defaultInputModes": []string{"text/plain", "application/json"}, "defaultOutputModes": []string{"application/json"},
-		"capabilities": object{"streaming": false, "pushNotifications": false, "extensions": []object{{
-			"uri": "https://moltrust.ch/extensions/trust-score/v1", "required": false,
-			"params": object{"trust_score_endpoint": base + "/skill/trust-score/{did}", "did_resolution": base + "/identity/resolve/{did}"},
-		}}},
-		"securitySchemes": object{"apiKey": object{"type": "apiKey", "in": "header", "name": wire.APIKeyHeader}},
-		"skills": []object{
-			skill(scoreSkill, "Trust score", `Send a DID as text, or the data {"did": DID}, for its signed score.`),
-			skill(resolveSkill, "DID resolution", `Send the data {"skill": "did-resolution", "did": DID} for its document.`),
-		},
-	}, nil
-}
-
-// A2A answers A2A 0.3's message/send. Its clients read no body unless the status is 200.
+// A2A serves POST /a2a, in A2A 0.3 and 1.0. Their clients read no body unless the status
+// is 200, so that is the status of every refusal.
 func (h *Handlers) A2A(c *api.Call) (any, error) {
-	var request struct {
-		ID     json.RawMessage `json:"id"`
-		Method string          `json:"method"`
-		Params struct {
-			Message struct {
-				Parts []struct {
-					Text string `json:"text"`
-					Data struct {
-						Skill string `json:"skill"`
-						DID   string `json:"did"`
-					} `json:"data"`
-				} `json:"parts"`
-			} `json:"message"`
-		} `json:"params"`
+	request := a2a.Sniff(c.Body, cmp.Or(c.Request.Header.Get(a2a.HeaderVersion), c.Query.Get(a2a.HeaderVersion)))
+	if request == nil {
+		request = &a2a.Request{Version: a2a.V03, Fault: &a2a.Error{Code: a2a.CodeInvalidRequest, Message: "the body is no request of A2A"}}
 	}
-	failure := func(code int, message string) (any, error) {
-		return object{"jsonrpc": "2.0", "id": request.ID, "error": object{"code": code, "message": message}}, nil
+	if fault := cmp.Or(request.Fault, unserved(request.Method)); fault != nil {
+		return request.Error(fault), nil
 	}
-	switch err := c.Decode(&request); {
-	case err != nil:
-		return failure(-32600, api.Refusal(err).Message)
-	case request.Method != "message/send":
-		return failure(-32601, "the only method is message/send")
-	case len(request.Params.Message.Parts) != 1:
-		return failure(-32602, "the message must have one part, which names a DID")
-	}
-	part := request.Params.Message.Parts[0]
-	id := cmp.Or(part.Data.DID, strings.TrimSpace(part.Text))
-	var data json.RawMessage
-	err := api.Malformed.Errorf("the skills are %s and %s", scoreSkill, resolveSkill)
-	switch part.Data.Skill {
-	case "", scoreSkill:
-		data, err = h.Scores.Signed(c, id)
-	case resolveSkill:
-		data, err = h.DocumentOf(c, id)
+	event, err := h.reply(c, request)
+	if fault := (*a2a.Error)(nil); errors.As(err, &fault) {
+		return request.Error(fault), nil
 	}
 	if refused := api.Refusal(err); refused != nil {
-		return failure(-32602, refused.Message)
+		return request.Error(&a2a.Error{Code: a2a.CodeInvalidParams, Message: refused.Message}), nil
 	}
-	return object{"jsonrpc": "2.0", "id": request.ID, "result": object{
-		"kind": "message", "role": "agent", "messageId": rand.Text(), "parts": []object{{"kind": "data", "data": data}},
+	if err != nil {
+		return nil, err
+	}
+	return request.Result(event), nil
+}
+
+// unserved returns the error for any method but a send.
+func unserved(method a2a.Method) *a2a.Error {
+	switch method {
+	case a2a.MethodSend:
+		return nil
+	case a2a.MethodGet, a2a.MethodCancel, a2a.MethodSubscribe:
+		return &a2a.Error{Code: a2a.CodeTaskNotFound, Message: "the registry answers at once, and keeps no task"}
+	case a2a.MethodPushConfig:
+		return &a2a.Error{Code: a2a.CodeNoPush, Message: "the registry sends no push notification"}
+	}
+	return &a2a.Error{Code: a2a.CodeUnsupported, Message: "the registry answers only a message that is sent without a stream"}
+}
+
+// reply answers a send with the skill's data, followed by the check of the requester if
+// that was asked for. A requester who fails it gets a rejected task with the check alone.
+func (h *Handlers) reply(c *api.Call, request *a2a.Request) (a2a.Event, error) {
+	send, err := request.Send()
+	if err != nil {
+		return a2a.Event{}, err
+	}
+	q, err := readQuestion(send.Message.Parts)
+	if err != nil {
+		return a2a.Event{}, err
+	}
+	check, err := readRequester(c, send)
+	if err != nil {
+		return a2a.Event{}, err
+	}
+	conversation := cmp.Or(send.Message.ContextID, rand.Text())
+	if check == nil {
+		answer, err := h.answer(c, q)
+		if err != nil {
+			return a2a.Event{}, err
+		}
+		return messageOf(conversation, answer)
+	}
+
+	if err := h.decide(c, check); err != nil {
+		return a2a.Event{}, err
+	}
+	if !check.Accepted {
+		return rejection(conversation, check)
+	}
+	if q.Skill == "" && did.Check(q.DID) != nil {
+		return messageOf(conversation, check) // The message is some task's text, and asks no skill.
+	}
+	answer, err := h.answer(c, q)
+	if err != nil {
+		return a2a.Event{}, err
+	}
+	return messageOf(conversation, answer, check)
+}
+
+func readQuestion(parts a2a.Parts) (question, error) {
+	if len(parts) != 1 {
+		return question{}, api.Malformed.Errorf("the message must have one part")
+	}
+	var part struct {
+		Text string   `json:"text"`
+		Data question `json:"data"`
+	}
+	if err := strictjson.Unmarshal(parts[0], &part); err != nil {
+		return question{}, api.Malformed.Errorf("the part: %v", err)
+	}
+	part.Data.DID = cmp.Or(part.Data.DID, strings.TrimSpace(part.Text))
+	return part.Data, nil
+}
+
+// messageOf returns a message with a data part for each of data.
+func messageOf(conversation string, data ...any) (a2a.Event, error) {
+	message := &a2a.Message{ID: rand.Text(), ContextID: conversation, Role: a2a.RoleAgent}
+	for _, value := range data {
+		part, err := json.Marshal(object{"type": "data", "data": value})
+		if err != nil {
+			return a2a.Event{}, api.Fault(err)
+		}
+		message.Parts = append(message.Parts, part)
+	}
+	return a2a.Event{Message: message}, nil
+}
+
+func rejection(conversation string, check *requesterCheck) (a2a.Event, error) {
+	why, err := messageOf(conversation, check)
+	return a2a.Event{Task: &a2a.Task{
+		ID: rand.Text(), ContextID: conversation, Status: a2a.Status{State: a2a.StateRejected, Message: why.Message},
 	}}, err
 }

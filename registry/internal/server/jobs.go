@@ -19,6 +19,8 @@ func (s *Server) jobs() []job {
 		{"refreshing scores", s.scores.Refresh},
 		{"settling stakes", s.stakes.Settle},
 		{"settling flags", s.flags.Settle},
+		{"telling of confirmed flags", s.flags.Notify},
+		{"anchoring FlagScore", s.flags.AnchorFlagScore},
 		{"anchoring", s.anchors.Publish},
 	}
 }

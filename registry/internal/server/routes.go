@@ -55,6 +55,8 @@ func (s *Server) Routes() []Route {
 		{get, "/identity/agent/{did}", Public, cheap, s.identity.Agent},
 		{get, "/identity/sub-agents/{did}", Public, cheap, s.identity.SubAgents},
 		{get, "/identity/credentials/{did}", AgentKey, cheap, s.enforcement.Private(store.Chains)},
+		{post, "/identity/tier0", AgentKey, costly, s.identity.AddTier0},
+		{get, "/identity/tier0/{did}", Public, cheap, s.identity.Tier0},
 		{post, "/identity/rotate-key", AgentKey, costly, s.identity.RotateKey},
 		{post, "/identity/revoke", OptionalKey, costly, s.identity.Revoke},
 		{post, "/identity/stake", AgentKey, costly, s.stakes.Add},

@@ -22,6 +22,8 @@ type Source struct {
 	Resolver did.Resolver
 	// Elsewhere asks the endpoints and status lists that credentials name.
 	Elsewhere revocation.Source
+	// Providers are the DIDs whose Tier 0 credentials verify.
+	Providers []string
 	Clock     func() time.Time
 
 	documents documentCache

@@ -38,7 +38,7 @@ func (s *Source) newVerification(resolve func(context.Context, string) (resolved
 		return found.document, err
 	}
 	verifier, err := artifact.NewVerifier(artifact.Config{
-		Resolver: did.ResolverFunc(once), Revocation: revocations, Registry: s.Operator.ID, Clock: s.Clock,
+		Resolver: did.ResolverFunc(once), Revocation: revocations, Registry: s.Operator.ID, Providers: s.Providers, Clock: s.Clock,
 	})
 	return Verification{verifier, signers}, err
 }

@@ -7,14 +7,15 @@ type Kind string
 
 // The kinds of record.
 const (
-	Chains    Kind = "chains"
-	Envelopes Kind = "envelopes"
-	Verdicts  Kind = "verdicts"
-	Denials   Kind = "denials"
-	Reports   Kind = "reports"
-	Warnings  Kind = "warnings"
-	Flags     Kind = "flags"
-	Outcomes  Kind = "outcomes"
+	Chains     Kind = "chains"
+	Envelopes  Kind = "envelopes"
+	Verdicts   Kind = "verdicts"
+	Denials    Kind = "denials"
+	Reports    Kind = "reports"
+	Warnings   Kind = "warnings"
+	Flags      Kind = "flags"
+	Identities Kind = "identities"
+	Outcomes   Kind = "outcomes"
 )
 
 // A Record is a document that is never changed.
