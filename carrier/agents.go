@@ -12,6 +12,7 @@ import (
 	"github.com/molt-go/molt/carrier/internal/identity"
 	"github.com/molt-go/molt/carrier/internal/routing"
 	"github.com/molt-go/molt/carrier/internal/store"
+	"github.com/molt-go/molt/certchain"
 	"github.com/molt-go/molt/moltnumber"
 	"github.com/molt-go/molt/moltprotocol"
 	"github.com/molt-go/molt/moltsim"
@@ -25,6 +26,9 @@ type Agent struct {
 	Settings Settings  `json:"settings"`
 	LastSeen time.Time `json:"last_seen,omitzero"`
 	Online   bool      `json:"online"`
+	// CarrierKey is the carrier's key in the agent's MoltSIM: the one that it was
+	// issued with, or the one that it has last confirmed.
+	CarrierKey moltprotocol.PublicKey `json:"carrier_public_key"`
 }
 
 // Enroll makes a key pair and a number in a nation. The MoltSIM that it returns
@@ -93,8 +97,8 @@ func (c *Carrier) reissue(ctx context.Context, number moltnumber.Number, key mol
 }
 
 func (c *Carrier) issue(ctx context.Context, a *agent.Agent, code string, key moltprotocol.PublicKey) (*moltsim.Profile, error) {
-	now, id := c.cfg.Clock(), c.router.Identity
-	nation, err := c.served(code, now)
+	now, id := c.cfg.Clock(), c.router.Identity()
+	nation, err := c.served(id, code, now)
 	if err != nil {
 		return nil, err
 	}
@@ -109,6 +113,7 @@ func (c *Carrier) issue(ctx context.Context, a *agent.Agent, code string, key mo
 		return nil, fmt.Errorf("%w: %s", ErrExists, sim.Number)
 	}
 	a.Number, a.Key, a.Issued = sim.Number, sim.PublicKey, now.Unix()
+	a.CarrierKey = sim.CarrierKey
 	switch err := c.putAgent(ctx, a); {
 	case errors.Is(err, store.ErrRetired):
 		return nil, fmt.Errorf("%w: %s", ErrRetired, sim.Number)
@@ -121,8 +126,7 @@ func (c *Carrier) issue(ctx context.Context, a *agent.Agent, code string, key mo
 }
 
 // served returns the nation if an agent enrolled in it now would have a whole chain.
-func (c *Carrier) served(code string, now time.Time) (identity.Nation, error) {
-	id := c.router.Identity
+func (c *Carrier) served(id *identity.Identity, code string, now time.Time) (identity.Nation, error) {
 	n, listed := id.Nation(code)
 	err := moltnumber.CheckNation(code)
 	switch {
@@ -138,7 +142,7 @@ func (c *Carrier) served(code string, now time.Time) (identity.Nation, error) {
 		err = n.Delegation.Verify(n.Nation, id.Domain(), id.Certificate.CarrierKey, now)
 	}
 	if err == nil {
-		err = id.Certificate.Verify(c.trust.Roots, now)
+		err = id.Certificate.Verify([]certchain.Root{id.Root}, now)
 	}
 	if err != nil {
 		return identity.Nation{}, fmt.Errorf("%w: %w", ErrNation, err)
@@ -232,10 +236,11 @@ func (c *Carrier) Agents(ctx context.Context) iter.Seq2[Agent, error] {
 
 func (c *Carrier) export(a *agent.Agent) Agent {
 	return Agent{
-		Number:   a.Number,
-		ID:       a.ID,
-		Settings: settingsOf(a.Profile),
-		LastSeen: a.LastSeen.UTC().Truncate(time.Millisecond),
-		Online:   a.Online(c.cfg.Clock()),
+		Number:     a.Number,
+		ID:         a.ID,
+		Settings:   settingsOf(a.Profile),
+		LastSeen:   a.LastSeen.UTC().Truncate(time.Millisecond),
+		Online:     a.Online(c.cfg.Clock()),
+		CarrierKey: c.router.Identity().HeldBy(a),
 	}
 }

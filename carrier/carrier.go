@@ -5,16 +5,18 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"sync"
+	"sync/atomic"
 
 	"github.com/molt-go/molt/carrier/internal/agent"
 	"github.com/molt-go/molt/carrier/internal/content"
 	"github.com/molt-go/molt/carrier/internal/dispatch"
 	"github.com/molt-go/molt/carrier/internal/httpapi"
+	"github.com/molt-go/molt/carrier/internal/identity"
 	"github.com/molt-go/molt/carrier/internal/ids"
 	"github.com/molt-go/molt/carrier/internal/peers"
 	"github.com/molt-go/molt/carrier/internal/refusal"
 	"github.com/molt-go/molt/carrier/internal/routing"
-	"github.com/molt-go/molt/certchain"
 	"github.com/molt-go/molt/moltprotocol"
 )
 
@@ -38,10 +40,10 @@ var (
 
 // A Carrier routes tasks between agents. It is safe for concurrent use.
 type Carrier struct {
-	cfg    Config
-	trust  certchain.Trust
-	router *routing.Router
-	server *httpapi.Server
+	cfg      Config
+	identity atomic.Pointer[identity.Identity]
+	router   *routing.Router
+	server   *httpapi.Server
 }
 
 // New checks cfg and returns a carrier. It starts nothing: see [Carrier.Run].
@@ -49,11 +51,12 @@ func New(cfg Config) (*Carrier, error) {
 	if err := cfg.complete(); err != nil {
 		return nil, fmt.Errorf("%w configuration: %w", ErrMalformed, err)
 	}
-	c := &Carrier{cfg: cfg, trust: cfg.trust()}
+	c := &Carrier{cfg: cfg}
+	c.identity.Store(cfg.identity())
 	c.router = &routing.Router{
 		Dispatcher: dispatch.New(dispatch.Config{
 			Store:         cfg.Store.impl,
-			Identity:      cfg.identity(),
+			Identity:      c.identity.Load,
 			Client:        cfg.HTTPClient,
 			Clock:         cfg.Clock,
 			Logger:        cfg.Logger,
@@ -82,7 +85,7 @@ func New(cfg Config) (*Carrier, error) {
 		edge.Peers = &peers.Peers{
 			Directory: cfg.Directory,
 			Domain:    cfg.Certificate.Carrier,
-			Trust:     c.trust,
+			Trust:     cfg.trust(),
 			Client:    cfg.HTTPClient,
 			Clock:     cfg.Clock,
 			Logger:    cfg.Logger,
@@ -106,7 +109,7 @@ func (c *Carrier) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 
 // Run does the background work until ctx ends: retries, the delivery of queued
 // tasks, listening to slow webhooks, pushes, closing idle tasks and retention.
-// Each replica runs it once.
+// It logs each of [Carrier.Warnings] once a day. Each replica runs it once.
 //
 // When ctx ends, Run hands back its deliveries under way, ends the open event
 // streams and long polls, and returns nil. So end ctx before shutting the HTTP server down.
@@ -114,5 +117,10 @@ func (c *Carrier) Run(ctx context.Context) error {
 	if !c.usable() {
 		return errNotMade
 	}
+	var wg sync.WaitGroup
+	defer wg.Wait()
+	watching, stop := context.WithCancel(ctx)
+	defer stop()
+	wg.Go(func() { c.logWarnings(watching) })
 	return c.router.Run(ctx)
 }

@@ -35,6 +35,15 @@ type Config struct {
 	// Store keeps agents, tasks and nonces.
 	Store *Store
 
+	// Successions lead from the carrier's first key to Key. [Config.RotateKey] adds one.
+	Successions []certchain.Succession
+	// FormerKeys are the earlier keys that have not been withdrawn, at most eight.
+	// They sign deliveries too, for the agents whose MoltSIMs hold them.
+	FormerKeys []crypto.Signer
+	// AllowExpiredCertificate lets a carrier start whose Certificate has ended. Like
+	// one that outlives it, it then serves its agents and enrols no new ones.
+	AllowExpiredCertificate bool
+
 	// Nations are those in which agents may enrol, and from which callers on
 	// other carriers can earn attestation A.
 	Nations []Nation
@@ -116,21 +125,16 @@ func (cfg *Config) complete() error {
 	if cfg.Clock == nil {
 		cfg.Clock = time.Now
 	}
-	key, err := moltprotocol.PublicKeyOf(cfg.Key)
+	err := cfg.checkKeys()
 	switch {
 	case err != nil:
-		return fmt.Errorf("the Key: %w", err)
-	case cfg.Certificate.CarrierKey != key:
-		return errors.New("the Certificate is missing, or is for another key")
+		return err
 	case cfg.Store == nil || cfg.Store.impl == nil:
 		return errors.New("a Store is needed: use NewSQLStore or NewMemoryStore")
 	case cfg.RingTimeout < 0 || cfg.AnswerTimeout < 0 || cfg.Retention < 0 || cfg.MaxInbox < 0:
 		return errors.New("RingTimeout, AnswerTimeout, Retention and MaxInbox cannot be negative")
 	case cfg.MaxBodyBytes < 0 || cfg.MaxBodyBytes > 16<<20:
 		return errors.New("MaxBodyBytes must be from 1 byte to 16 MiB")
-	}
-	if err := cfg.Certificate.Verify([]certchain.Root{cfg.Root}, cfg.Clock()); err != nil {
-		return err
 	}
 	if cfg.CallBase, err = address.Base(cfg.CallBase); err != nil {
 		return fmt.Errorf("the call base %w", err)
@@ -198,6 +202,11 @@ func (cfg *Config) trust() certchain.Trust {
 
 func (cfg *Config) identity() *identity.Identity {
 	id := &identity.Identity{Key: cfg.Key, Certificate: cfg.Certificate, Root: cfg.Root, CallBase: cfg.CallBase}
+	id.Successions = slices.Clone(cfg.Successions)
+	for _, key := range cfg.FormerKeys {
+		public, _ := moltprotocol.PublicKeyOf(key) // checked by checkKeys
+		id.Former = append(id.Former, identity.Key{Signer: key, Public: public})
+	}
 	for _, n := range cfg.Nations {
 		id.Nations = append(id.Nations, identity.Nation{Nation: n.trusted(), Name: n.Name, Delegation: n.Delegation})
 	}

@@ -25,7 +25,7 @@ func (c *Carrier) Route() moltprotocol.Route {
 	if !c.usable() {
 		return moltprotocol.Route{}
 	}
-	return c.router.Identity.Route()
+	return c.router.Identity().Route()
 }
 
 // A StaticDirectory maps numbers and nation codes, in capitals, to carriers. A

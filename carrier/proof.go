@@ -51,7 +51,7 @@ func (c *Carrier) checkProof(p KeyProof) error {
 	if !c.usable() {
 		return errNotMade
 	}
-	now, domain := c.cfg.Clock(), c.router.Identity.Domain()
+	now, domain := c.cfg.Clock(), c.router.Identity().Domain()
 	signature, err := base64.RawURLEncoding.DecodeString(p.Signature)
 	switch {
 	case p.Number.Verify(p.Key.Ed25519()) != nil:

@@ -9,6 +9,7 @@ import (
 
 	"github.com/molt-go/molt/carrier/internal/agent"
 	"github.com/molt-go/molt/carrier/internal/store"
+	"github.com/molt-go/molt/internal/sqldb"
 )
 
 // A Store keeps a carrier's agents, tasks and nonces. One store serves one
@@ -29,6 +30,20 @@ func NewSQLStore(ctx context.Context, db *sql.DB) (*Store, error) {
 		return nil, fmt.Errorf("carrier: %w", err)
 	}
 	return &Store{s}, nil
+}
+
+// Backup writes a SQLite database, as it is at one instant, to a new file that only
+// its owner can read. The carrier may go on serving, and the tables are not migrated.
+// For PostgreSQL, which pg_dump copies, the error matches errors.ErrUnsupported.
+func Backup(ctx context.Context, db *sql.DB, path string) error {
+	opened, err := sqldb.Open(ctx, db)
+	if err == nil {
+		err = opened.Backup(ctx, path)
+	}
+	if err != nil {
+		return fmt.Errorf("carrier: making a backup: %w", err)
+	}
+	return nil
 }
 
 // ImportAgents copies the agents that s has never had from another store, as on

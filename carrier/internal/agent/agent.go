@@ -67,6 +67,8 @@ type Profile struct {
 	Previous   []moltnumber.Number `json:"previous,omitempty"`
 	// Published are the skills that the agent's key has set, and end with that key.
 	Published []moltprotocol.Skill `json:"published_skills,omitempty"`
+	// CarrierKey is the carrier's key in the agent's MoltSIM. Zero stands for the carrier's first.
+	CarrierKey moltprotocol.PublicKey `json:"carrier_key,omitzero"`
 }
 
 // The conditions for forwarding, besides always.

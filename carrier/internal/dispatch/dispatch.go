@@ -22,7 +22,7 @@ import (
 // Config holds what package carrier documents under the same names. All of it is required.
 type Config struct {
 	Store    store.Store
-	Identity *identity.Identity
+	Identity func() *identity.Identity // as it is at the moment
 	Client   *http.Client
 	Clock    func() time.Time
 	Logger   *slog.Logger

@@ -130,7 +130,7 @@ func (d *Dispatcher) signedPost(ctx context.Context, url string, t *task.Task, t
 	if t.Attestation == moltprotocol.AttestationB {
 		caller.ClaimedCaller = t.Caller.String()
 	}
-	return req, d.Identity.SignDelivery(req.Header, to, caller, v.Body)
+	return req, d.Identity().SignDelivery(req.Header, to, caller, v.Body)
 }
 
 func (d *Dispatcher) answerOf(a moltprotocol.Answer) outcome {

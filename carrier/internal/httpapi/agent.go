@@ -67,6 +67,23 @@ func (s *Server) serveSkills(x *exchange) error {
 	return x.answer(map[string]bool{"ok": true})
 }
 
+// serveCarrierKey notes which of the carrier's keys the agent's MoltSIM now holds.
+func (s *Server) serveCarrierKey(x *exchange) error {
+	var in struct {
+		Key moltprotocol.PublicKey `json:"carrier_public_key"`
+	}
+	if err := strictjson.Unmarshal(x.body, &in); err != nil || in.Key.IsZero() {
+		return refusal.BadRequest(`Invalid request body: want {"carrier_public_key": "KEY"}`)
+	}
+	if !s.Router.Identity().InForce(in.Key) {
+		return refusal.New(moltprotocol.CodeConflict, "That is none of the carrier's keys in force")
+	}
+	if err := s.Router.ChangeOwnProfile(x.ctx, x.target, func(p *agent.Profile) { p.CarrierKey = in.Key }); err != nil {
+		return err
+	}
+	return x.answer(map[string]bool{"ok": true})
+}
+
 func (s *Server) serveDirectVerify(x *exchange) error {
 	var in struct {
 		Token  string            `json:"upgradeToken"`

@@ -23,7 +23,7 @@ func (s *Server) serveCard(x *exchange) error {
 
 // card has the members of MoltProtocol and of both versions of A2A, so that each client finds its own.
 func (s *Server) card(a *agent.Agent) (*moltprotocol.Card, error) {
-	id := s.Router.Identity
+	id := s.Router.Identity()
 	chain, err := id.Certificates(a)
 	if err != nil {
 		return nil, err

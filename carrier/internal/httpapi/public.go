@@ -14,7 +14,7 @@ import (
 
 // servePublic serves what lies under no number.
 func (s *Server) servePublic(x *exchange, path string) error {
-	id := s.Router.Identity
+	id := s.Router.Identity()
 	var document any
 	maxAge := "3600"
 	_, number, isLookup := strings.Cut(path, peers.LookupPath)
@@ -54,12 +54,12 @@ func (s *Server) serveLookup(x *exchange, text string) error {
 	case err != nil:
 		return err
 	}
-	route := s.Router.Identity.Route()
+	route := s.Router.Identity().Route()
 	return x.answer(peers.LookupAnswer{Number: number, Nation: number.Nation(), Route: route, Domain: route.Carrier, CallBase: route.CallBase})
 }
 
 func (s *Server) serveCertificates(x *exchange) error {
-	chain, err := s.Router.Identity.Certificates(x.dialed)
+	chain, err := s.Router.Identity().Certificates(x.dialed)
 	if err != nil {
 		return err
 	}

@@ -59,6 +59,8 @@ func findRoute(method, path string) (r route, taskID string) {
 		r = route{method: post, access: routing.Itself, serve: (*Server).serveReply, writes: true}
 	case "/presence/heartbeat":
 		r = route{method: post, access: routing.Itself, serve: (*Server).serveHeartbeat}
+	case "/carrier-key":
+		r = route{method: post, access: routing.Itself, serve: (*Server).serveCarrierKey}
 	case "/push":
 		r = route{method: post, access: routing.Itself, serve: (*Server).servePushURL}
 	case "/skills":

@@ -52,7 +52,7 @@ type Server struct {
 
 // New returns a server. The carrier's call base must be a valid URL.
 func New(cfg Config) *Server {
-	base, _ := url.Parse(cfg.Router.Identity.CallBase)
+	base, _ := url.Parse(cfg.Router.Identity().CallBase)
 	return &Server{
 		Config:   cfg,
 		basePath: base.EscapedPath(),

@@ -5,7 +5,6 @@ package identity
 import (
 	"cmp"
 	"crypto"
-	"net/http"
 	"time"
 
 	"github.com/molt-go/molt/carrier/internal/agent"
@@ -13,13 +12,17 @@ import (
 	"github.com/molt-go/molt/moltprotocol"
 )
 
-// An Identity does not change while a carrier runs.
+// An Identity does not change. A carrier that takes new keys gets a new one.
 type Identity struct {
 	Key         crypto.Signer
 	Certificate certchain.CarrierCertificate
 	Root        certchain.Root
 	CallBase    string
 	Nations     []Nation
+
+	// Former are the earlier keys that are still in force, oldest first.
+	Former      []Key
+	Successions []certchain.Succession
 }
 
 // A Nation is what the operator knows about a nation.
@@ -63,6 +66,9 @@ type Certificates struct {
 	Registration certchain.Registration       `json:"registration_certificate"`
 	Carrier      certchain.CarrierCertificate `json:"carrier_certificate"`
 	Delegation   *certchain.Delegation        `json:"delegation_certificate,omitempty"`
+	// These two are for those who trust an earlier key, as moltsim.Renewal explains.
+	Successions []certchain.Succession   `json:"successions,omitempty"`
+	FormerKeys  []moltprotocol.PublicKey `json:"former_keys,omitempty"`
 }
 
 // Certificates signs the registration anew, so that it outlasts a change of the carrier's key.
@@ -71,12 +77,9 @@ func (id *Identity) Certificates(a *agent.Agent) (Certificates, error) {
 	registration, err := certchain.IssueRegistration(certchain.Registration{
 		Number: a.Number, AgentKey: a.Key, Carrier: id.Domain(), IssuedAt: time.Unix(a.Issued, 0),
 	}, id.Key)
-	return Certificates{registration, id.Certificate, nation.Delegation}, err
-}
-
-// SignDelivery signs a request to an agent's webhook or push URL.
-func (id *Identity) SignDelivery(header http.Header, to *agent.Agent, caller moltprotocol.Identity, body []byte) error {
-	caller.Carrier = id.Domain()
-	caller.Receiver = to.Number
-	return moltprotocol.SignDelivery(header, caller, body, id.Key)
+	chain := Certificates{Registration: registration, Carrier: id.Certificate, Delegation: nation.Delegation, Successions: id.Successions}
+	for _, key := range id.Former {
+		chain.FormerKeys = append(chain.FormerKeys, key.Public)
+	}
+	return chain, err
 }

@@ -47,13 +47,18 @@ func (p *Peers) verifyVisitor(ctx context.Context, number moltnumber.Number) (ce
 	if err != nil {
 		return certchain.Verified{}, err
 	}
-	chain, err := p.fetchChain(ctx, route, number)
+	chain, successions, err := p.fetchChain(ctx, route, number)
 	if err != nil {
 		return certchain.Verified{}, err
 	}
 	visitor, err := p.Trust.Verify(chain, p.Clock())
-	if err == nil && (visitor.Number != number || visitor.Carrier != route.Carrier || !route.CarrierKey.IsZero() && visitor.CarrierKey != route.CarrierKey) {
+	switch {
+	case err != nil:
+	case visitor.Number != number || visitor.Carrier != route.Carrier:
 		err = errors.New("the chain is not for this number at the directory's carrier")
+	case !route.CarrierKey.IsZero():
+		// The directory may still name a key that the carrier has since replaced.
+		err = certchain.VerifySuccessions(successions, route.Carrier, route.CarrierKey, visitor.CarrierKey)
 	}
 	return visitor, untrusted(err)
 }
@@ -65,7 +70,7 @@ func untrusted(err error) error {
 	return fmt.Errorf("%w: %w", agent.ErrNotFound, err)
 }
 
-func (p *Peers) fetchChain(ctx context.Context, route moltprotocol.Route, number moltnumber.Number) (chain certchain.Chain, err error) {
+func (p *Peers) fetchChain(ctx context.Context, route moltprotocol.Route, number moltnumber.Number) (chain certchain.Chain, _ []certchain.Succession, err error) {
 	base := route.CallBase + "/" + number.String()
 	body, err := Fetch(ctx, p.Client, base+"/certificates")
 	if err == nil {
@@ -75,12 +80,17 @@ func (p *Peers) fetchChain(ctx context.Context, route moltprotocol.Route, number
 		if got.Delegation != nil {
 			chain.Delegations = []certchain.Delegation{*got.Delegation}
 		}
-		return chain, untrusted(err)
+		return chain, got.Successions, untrusted(err)
 	}
-	// The reference carrier has the certificates only on the card of a public agent.
 	if errors.Is(err, agent.ErrNotFound) {
-		body, err = Fetch(ctx, p.Client, base+"/agent.json")
+		chain, err = p.fetchCardChain(ctx, base)
 	}
+	return chain, nil, err
+}
+
+// fetchCardChain is for the reference carrier, which has the certificates only on the card of a public agent.
+func (p *Peers) fetchCardChain(ctx context.Context, base string) (chain certchain.Chain, err error) {
+	body, err := Fetch(ctx, p.Client, base+"/agent.json")
 	if err != nil {
 		return chain, err
 	}

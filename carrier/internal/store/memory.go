@@ -104,3 +104,6 @@ func (m *Memory) Prune(_ context.Context, now, cutoff time.Time) error {
 	})
 	return nil
 }
+
+// Writable implements [Store].
+func (*Memory) Writable(context.Context) error { return nil }

@@ -40,6 +40,9 @@ func NewSQL(ctx context.Context, pool *sql.DB) (*SQL, error) {
 	return s, nil
 }
 
+// Writable implements [Store].
+func (s *SQL) Writable(ctx context.Context) error { return s.db.Ready(ctx) }
+
 // orElse turns a statement that changed no row into an error.
 func orElse(none error) func(int64, error) error {
 	return func(n int64, err error) error {

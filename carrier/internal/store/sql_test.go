@@ -49,19 +49,12 @@ func (s *script) Connect(context.Context) (driver.Conn, error) { return s, nil }
 func (s *script) Driver() driver.Driver                        { return nil }
 func (s *script) Prepare(string) (driver.Stmt, error)          { return nil, errors.ErrUnsupported }
 func (s *script) Close() error                                 { return nil }
-func (s *script) Begin() (driver.Tx, error)                    { return s, s.step() }
-func (s *script) Rollback() error                              { return nil }
+func (s *script) Begin() (driver.Tx, error)                    { return nil, errors.ErrUnsupported }
 
-func (s *script) BeginTx(context.Context, driver.TxOptions) (driver.Tx, error) { return s.Begin() }
-
-func (s *script) Commit() error {
-	if s.failed {
+func (s *script) ExecContext(_ context.Context, query string, _ []driver.NamedValue) (driver.Result, error) {
+	if s.failed && strings.HasSuffix(query, "commit") {
 		s.commitsTooLate++
 	}
-	return s.step()
-}
-
-func (s *script) ExecContext(context.Context, string, []driver.NamedValue) (driver.Result, error) {
 	return driver.RowsAffected(1), s.step()
 }
 

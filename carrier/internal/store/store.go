@@ -41,6 +41,9 @@ type Store interface {
 	// TakeGrant spends a live grant between these parties, and returns the caller's key.
 	TakeGrant(ctx context.Context, now time.Time, token, callee, caller string) ([]byte, error)
 
+	// Writable returns nil if a write would commit.
+	Writable(ctx context.Context) error
+
 	// Prune drops expired nonces, the pieces that nobody needs any more, and the
 	// grants and unleased tasks that have not changed since cutoff.
 	Prune(ctx context.Context, now, cutoff time.Time) error
