@@ -34,15 +34,16 @@ type Handler func(ctx context.Context, d Delivery, task moltprotocol.Task) (molt
 type Agent struct {
 	*Client
 
-	handler  Handler
-	anyLevel config // cfg without the minimum attestation, which the agent applies itself
-	answered answered
-	peers    peers
-	hints    chan struct{}
-	features atomic.Pointer[[]string] // of its own card, once Run has read it
-	pacer    pacer
-	started  atomic.Bool
-	stopped  atomic.Bool
+	handler     Handler
+	anyLevel    config // cfg without the minimum attestation, which the agent applies itself
+	answered    answered
+	peers       peers
+	carrierKeys carrierKeys
+	hints       chan struct{}
+	features    atomic.Pointer[[]string] // of its own card, once Run has read it
+	pacer       pacer
+	started     atomic.Bool
+	stopped     atomic.Bool
 
 	// work ends when a stopping agent has waited long enough for its handlers.
 	work  context.Context
@@ -64,6 +65,7 @@ func NewAgent(sim *moltsim.Profile, handler Handler, opts ...Option) (*Agent, er
 		peers:    peers{redeeming: make(chan struct{}, 1), known: map[moltnumber.Number]peer{}},
 	}
 	a.anyLevel.minAttestation = 0
+	a.carrierKeys.init(&a.sim)
 	a.work, a.abort = context.WithCancel(context.Background())
 	return a, nil
 }
@@ -140,7 +142,7 @@ func (a *Agent) verify(r *http.Request, body []byte) (Delivery, error) {
 	if a.cfg.acceptDirect != nil && !hasHeader(r.Header, moltprotocol.HeaderIdentity) && hasHeader(r.Header, moltprotocol.HeaderSignature) {
 		return a.verifyDirect(r, body)
 	}
-	d, err := a.anyLevel.verify(r.Context(), &a.sim, r.Header, body)
+	d, err := a.verifyDelivery(r.Context(), r.Header, body)
 	if errors.Is(err, ErrUnsignedHint) {
 		// It is still refused: a 2xx would tell the carrier that the task was answered.
 		a.hint()

@@ -60,10 +60,11 @@ func NewClient(sim *moltsim.Profile, opts ...Option) (*Client, error) {
 }
 
 func newClient(sim *moltsim.Profile, cfg *config) (*Client, error) {
-	if err := sim.Check(); err != nil {
-		return nil, fmt.Errorf("%w: %w", ErrNoProfile, err)
+	c, err := newUnsignedClient(sim, cfg)
+	if err != nil {
+		return nil, err
 	}
-	c := &Client{sim: *sim, cfg: cfg, signer: cfg.signer, carrier: new(http.Client), guarded: netguard.Client(cfg.allowed, 0)}
+	c.signer = cfg.signer
 	if c.signer == nil {
 		c.signer = sim.PrivateKey
 	}
@@ -72,6 +73,15 @@ func newClient(sim *moltsim.Profile, cfg *config) (*Client, error) {
 	} else if key != sim.PublicKey {
 		return nil, fmt.Errorf("%w: the signer does not hold its key", ErrNoProfile)
 	}
+	return c, nil
+}
+
+// newUnsignedClient needs no private key, and can make only the requests that anybody can.
+func newUnsignedClient(sim *moltsim.Profile, cfg *config) (*Client, error) {
+	if err := sim.Check(); err != nil {
+		return nil, fmt.Errorf("%w: %w", ErrNoProfile, err)
+	}
+	c := &Client{sim: *sim, cfg: cfg, carrier: new(http.Client), guarded: netguard.Client(cfg.allowed, 0)}
 	if cfg.client != nil {
 		*c.carrier = *cfg.client
 	}

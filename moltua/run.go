@@ -25,6 +25,9 @@ const (
 // polls. With [WithListener] it also serves the webhook. Without one, mount the
 // Agent in your own server, or let it live on its inbox alone, as behind NAT.
 //
+// While it runs, the Agent follows its carrier to a new key, as [Refresh] does, and
+// stops trusting one that the carrier has withdrawn. That changes no file.
+//
 // When ctx ends, Run gives running handlers 10 seconds, cancels them, gives their
 // tasks back, and returns nil. It outlasts an unreachable carrier, and returns an
 // error if the carrier refuses the MoltSIM or the listener fails. An Agent runs
@@ -41,6 +44,7 @@ func (a *Agent) Run(ctx context.Context) error {
 		workers.Go(func() { fail(a.serve(running)) })
 	}
 	workers.Go(func() { fail(a.beat(running)) })
+	workers.Go(func() { a.followCarrierKey(running) })
 	workers.Go(func() { a.workInbox(running, &workers) })
 
 	<-running.Done()
