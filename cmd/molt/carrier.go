@@ -1,7 +1,6 @@
 package main
 
 import (
-	"database/sql"
 	"fmt"
 	"path/filepath"
 
@@ -14,7 +13,9 @@ func init() { verbs = append(verbs, carrierVerb) }
 
 func carrierVerb() *cobra.Command {
 	return group("carrier", "Run a MoltProtocol carrier",
-		carrierInit(), carrierAdd(), carrierServe(), carrierList(), carrierSet(), carrierReissue(), carrierRetire())
+		carrierInit(), carrierAdd(), carrierServe(), carrierList(), carrierSet(), carrierReissue(), carrierRetire(),
+		carrierKeys(), carrierRotateKey(), carrierWithdrawKey(), carrierRenew(), migrateVerb("carrier", migrateCarrier),
+		backupVerb(backupKind{name: "carrier", check: checkCarrierDir, copySQLite: carrier.Backup, mayBeEmpty: true}))
 }
 
 func carrierInit() *cobra.Command {
@@ -65,18 +66,12 @@ func carrierServe() *cobra.Command {
 		}
 		defer ln.Close()
 		s := service{logger: newLogger(cmd)}
-		return home.with(cmd, func(cfg *carrier.Config, db *sql.DB) error {
-			cfg.AllowedNetworks, cfg.TrustedProxies, cfg.Logger = allowed, proxies, s.logger
-			if err := setLimits(cfg); err != nil {
-				return err
-			}
-			if s.health = db.PingContext; *verbose {
+		return home.serve(cmd, s, ln, func(cfg *carrier.Config) error {
+			cfg.AllowedNetworks, cfg.TrustedProxies = allowed, proxies
+			if *verbose {
 				cfg.Observe = s.logEvent
 			}
-			return home.moveTo(cmd.Context(), cfg.Store, s.logger)
-		}, func(c *carrier.Carrier) error {
-			s.handler, s.background = c, c.Run
-			return s.serve(cmd.Context(), ln)
+			return setLimits(cfg)
 		})
 	}
 	return cmd

@@ -1,65 +1,38 @@
 package main
 
 import (
-	"cmp"
 	"context"
-	"crypto/rand"
 	"database/sql"
 	"errors"
 	"fmt"
 	"io/fs"
 	"log/slog"
+	"net"
 	"os"
-	"path/filepath"
-	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/molt-go/molt/carrier"
-	"github.com/molt-go/molt/internal/textfile"
 	"github.com/molt-go/molt/moltnumber"
 )
 
 // A carrierHome is the flags that say where a carrier lives.
-type carrierHome struct{ dir, db *string }
+type carrierHome struct{ *serverFolder }
 
-func carrierFlags(cmd *cobra.Command) carrierHome {
-	home := carrierHome{cmd.Flags().String("dir", "", "the carrier's `FOLDER`"), cmd.Flags().String("db", "", "")}
-	cmd.Flag("db").Usage = "database `URL`: postgres://... or sqlite:PATH (default: the one last served, or a SQLite file in --dir)"
-	required(cmd, "dir")
-	return home
-}
-
-func (h carrierHome) path(name string) string { return filepath.Join(*h.dir, name) }
-
-// lastServed returns the --db that serve was last given, or "".
-func (h carrierHome) lastServed() (string, error) {
-	data, err := textfile.Read(h.path(carrierDBURLFile), 64<<10)
-	if errors.Is(err, fs.ErrNotExist) {
-		return "", nil
-	}
-	return strings.TrimSpace(string(data)), err
-}
+func carrierFlags(cmd *cobra.Command) carrierHome { return carrierHome{folderFlags(cmd, "carrier")} }
 
 // with opens the carrier for the length of f. If adjust is set, it sees the Config first.
-func (h carrierHome) with(cmd *cobra.Command, adjust func(*carrier.Config, *sql.DB) error, f func(*carrier.Carrier) error) error {
-	cfg, err := loadCarrierDir(*h.dir)
+func (h carrierHome) with(cmd *cobra.Command, adjust func(*carrier.Config, *database) error, f func(*carrier.Carrier) error) error {
+	cfg, err := loadCarrierDir(h.dir)
 	if err != nil {
 		return err
 	}
-	last, err := h.lastServed()
-	if err != nil {
-		return err
-	}
-	db, err := openDB(cmp.Or(*h.db, last), h.path(carrierDBFile))
+	db, err := h.open(cmd.Context())
 	if err != nil {
 		return err
 	}
 	defer db.Close()
-	if cfg.Store, err = carrier.NewSQLStore(cmd.Context(), db); err != nil {
-		if *h.db == "" && last != "" {
-			return fmt.Errorf("the database last served, which %s names: %w", h.path(carrierDBURLFile), err)
-		}
+	if cfg.Store, err = carrier.NewSQLStore(cmd.Context(), db.DB); err != nil {
 		return err
 	}
 	if adjust != nil {
@@ -69,51 +42,71 @@ func (h carrierHome) with(cmd *cobra.Command, adjust func(*carrier.Config, *sql.
 	}
 	c, err := carrier.New(cfg)
 	if err != nil {
-		return fmt.Errorf("%s: %w", *h.dir, err)
+		return fmt.Errorf("%s: %w", h.dir, err)
+	}
+	if cfg.Logger == nil {
+		for _, warning := range c.Warnings() {
+			fmt.Fprintln(cmd.ErrOrStderr(), "molt: warning:", warning)
+		}
 	}
 	return f(c)
 }
 
-// moveTo makes --db the folder's database, and brings the agents along. Otherwise
-// those that were added without that flag would be missing, and a later retire
-// would change a database that nobody serves.
-func (h carrierHome) moveTo(ctx context.Context, store *carrier.Store, logger *slog.Logger) error {
-	address := *h.db
-	if path, ok := sqlitePath(address); ok {
-		path, err := filepath.Abs(path)
-		if err != nil {
+// serve runs the carrier as s, with its database recorded in the folder and its key files watched.
+func (h carrierHome) serve(cmd *cobra.Command, s service, ln net.Listener, adjust func(*carrier.Config) error) error {
+	ctx := cmd.Context()
+	s.keys = watchKeys(h.path(carrierKeyFile), h.path(carrierCertFile), h.path(carrierKeysFile), h.path(carrierRootFile))
+	var served *database
+	return h.with(cmd, func(cfg *carrier.Config, db *database) error {
+		served, cfg.Logger = db, s.logger
+		if err := adjust(cfg); err != nil {
 			return err
 		}
-		address = "sqlite:" + path
+		return h.bringAgents(ctx, db, cfg.Store, s.logger)
+	}, func(c *carrier.Carrier) error {
+		s.handler, s.background, s.health, s.warnings = c, c.Run, c.Ready, c.Warnings
+		s.keys.load = func(context.Context) error {
+			cfg, err := loadCarrierDir(h.dir)
+			if err != nil {
+				return err
+			}
+			return c.UseKeys(cfg)
+		}
+		return h.serving(ctx, served, s.logger, func() error { return s.serve(ctx, ln) })
+	})
+}
+
+// bringAgents copies the agents of the folder's earlier databases to --db. Otherwise
+// those that were added without that flag would be missing, and a later retire
+// would change a database that nobody serves.
+func (h carrierHome) bringAgents(ctx context.Context, db *database, store *carrier.Store, logger *slog.Logger) error {
+	if h.db == "" {
+		return nil
 	}
-	last, err := h.lastServed()
-	if err != nil || address == "" {
-		return err
-	}
-	if last != "" && last != address {
+	if db.last != "" && db.last != db.address {
 		// It goes first, being newer than the folder's file. A failure is no
 		// error, since this may be the same database with a new password.
-		if err := importAgents(ctx, store, last, logger); err != nil {
+		if err := h.importAgents(ctx, store, db.last, logger); err != nil {
 			logger.Warn("the database last served cannot be read, so agents and settings that only it has are not copied", "error", err)
 		}
 	}
-	if last != address {
-		fresh := h.path(carrierDBURLFile + "." + rand.Text())
-		err := textfile.Create(fresh, []byte(address+"\n"))
-		if err == nil {
-			err = os.Rename(fresh, h.path(carrierDBURLFile))
-		}
-		if err != nil {
-			logger.Warn("the folder cannot record --db, so give it to the other verbs too", "error", err)
-		}
-	}
-	if err := importAgents(ctx, store, h.ownDB(), logger); err != nil && !errors.Is(err, errNoDBFile) {
-		return fmt.Errorf("copying the agents of %s: %w", h.path(carrierDBFile), err)
+	if err := h.importAgents(ctx, store, h.ownDB(), logger); err != nil && !errors.Is(err, errNoDBFile) {
+		return fmt.Errorf("copying the agents of %s: %w", h.path(h.dbFile), err)
 	}
 	return nil
 }
 
-func (h carrierHome) ownDB() string { return "sqlite:" + h.path(carrierDBFile) }
+// at returns the same folder with another --db.
+func (h carrierHome) at(address string) carrierHome {
+	folder := *h.serverFolder
+	folder.db = address
+	return carrierHome{&folder}
+}
+
+func migrateCarrier(ctx context.Context, db *sql.DB) error {
+	_, err := carrier.NewSQLStore(ctx, db)
+	return err
+}
 
 var errNoDBFile = errors.New("its file does not exist")
 
@@ -127,16 +120,16 @@ func absentDB(address string) bool {
 	return errors.Is(err, fs.ErrNotExist)
 }
 
-func importAgents(ctx context.Context, into *carrier.Store, address string, logger *slog.Logger) error {
+func (h carrierHome) importAgents(ctx context.Context, into *carrier.Store, address string, logger *slog.Logger) error {
 	if absentDB(address) {
 		return errNoDBFile
 	}
-	db, err := openDB(address, "")
+	db, err := h.at(address).open(ctx)
 	if err != nil {
 		return err
 	}
 	defer db.Close()
-	from, err := carrier.NewSQLStore(ctx, db)
+	from, err := carrier.NewSQLStore(ctx, db.DB)
 	if err != nil {
 		return err
 	}
@@ -154,9 +147,13 @@ func (h carrierHome) retireOwnCopy(cmd *cobra.Command, number moltnumber.Number)
 	if absentDB(own) {
 		return nil
 	}
-	err := carrierHome{h.dir, &own}.with(cmd, nil, func(c *carrier.Carrier) error { return c.Retire(cmd.Context(), number) })
+	quietly := func(cfg *carrier.Config, _ *database) error {
+		cfg.Logger = slog.New(slog.DiscardHandler) // the warnings have been printed
+		return nil
+	}
+	err := h.at(own).with(cmd, quietly, func(c *carrier.Carrier) error { return c.Retire(cmd.Context(), number) })
 	if err == nil || errors.Is(err, carrier.ErrNotFound) || errors.Is(err, carrier.ErrRetired) {
 		return nil
 	}
-	return fmt.Errorf("%s has ended, but its copy in %s has not: %w", number, h.path(carrierDBFile), err)
+	return fmt.Errorf("%s has ended, but its copy in %s has not: %w", number, h.path(h.dbFile), err)
 }

@@ -24,8 +24,7 @@ const (
 	carrierCertFile    = "certificate.json"
 	carrierRootFile    = "root.json"
 	carrierRootKeyFile = "root.key"
-	carrierDBFile      = "carrier.db"
-	carrierDBURLFile   = "database.url"
+	carrierKeysFile    = "keys.json"
 )
 
 // carrierFile is carrier.json.
@@ -127,12 +126,26 @@ func loadCarrierDir(dir string) (cfg carrier.Config, err error) {
 	} else if len(file.Peers) > 0 {
 		cfg.Directory = file.Peers
 	}
-	if cfg.Key, err = moltprotocol.LoadPrivateKey(filepath.Join(dir, carrierKeyFile)); err != nil {
+	if cfg.Root, err = certchain.Load[certchain.Root](filepath.Join(dir, carrierRootFile)); err != nil {
 		return cfg, err
 	}
-	if cfg.Certificate, err = certchain.Load[certchain.CarrierCertificate](filepath.Join(dir, carrierCertFile)); err != nil {
-		return cfg, err
+	// An operator must be able to retire a key, and to restart, whatever has lapsed.
+	cfg.AllowExpiredCertificate = true
+	return cfg, loadCarrierKeys(dir, &cfg)
+}
+
+// checkCarrierDir refuses a folder that could not be served.
+func checkCarrierDir(dir string) error {
+	cfg, err := loadCarrierDir(dir)
+	if err != nil {
+		return err
 	}
-	cfg.Root, err = certchain.Load[certchain.Root](filepath.Join(dir, carrierRootFile))
-	return cfg, err
+	return checkCarrier(cfg)
+}
+
+// checkCarrier checks a Config that lacks only its Store.
+func checkCarrier(cfg carrier.Config) error {
+	cfg.Store = carrier.NewMemoryStore()
+	_, err := carrier.New(cfg)
+	return err
 }

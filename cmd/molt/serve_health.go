@@ -7,9 +7,6 @@ import (
 	"time"
 )
 
-// warnEvery is how often a warning that still holds is logged again.
-const warnEvery = 24 * time.Hour
-
 type healthAnswer struct {
 	Status   string   `json:"status"`
 	Warnings []string `json:"warnings,omitempty"`
@@ -46,19 +43,12 @@ func (s service) allWarnings() (warnings []string) {
 	return warnings
 }
 
-// watch takes in new keys even while no request comes, and logs each warning once a day.
+// watch takes in new keys even while no request comes.
 func (s service) watch(ctx context.Context) error {
-	logged := map[string]time.Time{}
 	ticker := time.NewTicker(time.Second)
 	defer ticker.Stop()
 	for {
 		s.keys.check(ctx, s.logger)
-		for _, warning := range s.allWarnings() {
-			if time.Since(logged[warning]) > warnEvery {
-				s.logger.Warn(warning)
-				logged[warning] = time.Now()
-			}
-		}
 		select {
 		case <-ctx.Done():
 			return nil
