@@ -115,6 +115,9 @@ func (s *Server) Kill() {
 	<-s.exited
 }
 
+// Signal sends a signal, unless the server has ended.
+func (s *Server) Signal(signal os.Signal) { _ = s.cmd.Process.Signal(signal) }
+
 // Stop sends SIGTERM, and returns the exit status.
 func (s *Server) Stop() int {
 	if s.cmd.Process.Signal(syscall.SIGTERM) != nil {
