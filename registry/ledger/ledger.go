@@ -1,5 +1,6 @@
 // Package ledger publishes a registry's anchors and reads them back. Begin with
 // [NewEVM] for a blockchain, or [NewLog] for a local file that stands in for one.
+// [LoadKey] reads the key of the wallet that an EVM sends from.
 package ledger
 
 import (
@@ -35,5 +36,43 @@ type Reader interface {
 	Transaction(ctx context.Context, receipt Receipt) (anchor.Transaction, error)
 }
 
-// ErrNotFound means that a ledger does not hold what a receipt says.
-var ErrNotFound = errors.New("ledger: no such transaction")
+// A Tracker is a [Publisher] whose records take time to become final, and can
+// move or vanish until then. [EVM] is one. The registry uses these two methods in
+// place of Publish, so that it sends the next anchor while the last one settles.
+type Tracker interface {
+	Publisher
+	// Submit returns once calldata is in a block. It passes to keep what it needs
+	// to go on after a crash, and gets the last of that back as notes. It calls
+	// keep before it sends anything, and stops if keep fails.
+	Submit(ctx context.Context, calldata, notes []byte, keep func(notes []byte) error) (Receipt, error)
+	// Track says where the transaction of each receipt stands now.
+	Track(ctx context.Context, receipts ...Receipt) ([]Standing, error)
+}
+
+// A Standing is a receipt with its present block, and how firm that is.
+type Standing struct {
+	Receipt Receipt
+	Stage   Stage
+}
+
+// A Stage says how firmly a transaction is in a chain. A later one is firmer.
+type Stage int
+
+const (
+	// Dropped is in no block, and has to be submitted again.
+	Dropped Stage = iota
+	// Included is not yet as final as demanded.
+	Included
+	// Final is as final as demanded, though a deep reorganisation could undo it.
+	Final
+	// Lasting is final, and the chain has finalized its block too.
+	Lasting
+)
+
+var (
+	// ErrNotFound means that a ledger does not hold what a receipt says.
+	ErrNotFound = errors.New("ledger: no such transaction")
+	// ErrNotFinal means that something is on a chain, and not yet as final as
+	// demanded. Asking again later may help.
+	ErrNotFinal = errors.New("ledger: not final yet")
+)

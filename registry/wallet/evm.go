@@ -1,83 +1,98 @@
 package wallet
 
 import (
-	"encoding/hex"
+	"context"
+	"errors"
 	"fmt"
 	"strconv"
-	"strings"
 
-	"github.com/decred/dcrd/dcrec/secp256k1/v4"
-	"github.com/decred/dcrd/dcrec/secp256k1/v4/ecdsa"
-	"golang.org/x/crypto/sha3"
+	"github.com/molt-go/molt/moltrust"
+	"github.com/molt-go/molt/registry/internal/eth"
 )
 
-const (
-	evmAddressSize   = 20
-	evmSignatureSize = 65 // r, s, v
-)
+// maxContractSignature has room for a passkey's signature, or those of many owners.
+const maxContractSignature = 8192
 
-func keccak(data []byte) []byte {
-	h := sha3.NewLegacyKeccak256()
-	h.Write(data)
-	return h.Sum(nil)
+// Contracts asks the contract wallets of one chain about their signatures
+// (EIP-1271). A ledger.EVM does.
+type Contracts interface {
+	// CheckSignature reports whether the contract at address takes signature for
+	// its own over digest. An error means that it could not be asked.
+	CheckSignature(ctx context.Context, address string, digest [32]byte, signature []byte) (bool, error)
 }
 
-// checksummed spells an address as EIP-55 does.
-func checksummed(address []byte) string {
-	digits := []byte(hex.EncodeToString(address))
-	hash := keccak(digits)
-	for i, c := range digits {
-		if c >= 'a' && hash[i/2]&(0x80>>(i%2*4)) != 0 {
-			digits[i] = c - 'a' + 'A'
+// ErrUnchecked means that a contract wallet could not be asked. Trying again may help.
+var ErrUnchecked = errors.New("wallet: the wallet's chain cannot be asked")
+
+// VerifyWith is [Verify] for a wallet that may be a contract. If the signature
+// is not that of a key, it asks contracts, which must be those of chain. With nil
+// it asks nobody. A contract's answer can change, as when it gets a new owner.
+func VerifyWith(ctx context.Context, contracts Contracts, chain Chain, address, message, signature string) error {
+	notByKey := Verify(chain, address, message, signature)
+	if notByKey == nil || contracts == nil || chain == Solana {
+		return notByKey
+	}
+	address, err := ParseAddress(chain, address)
+	if err != nil {
+		return err
+	}
+	var raw eth.Data
+	if len(signature) > 2+2*maxContractSignature || raw.UnmarshalText([]byte(signature)) != nil {
+		if errors.Is(notByKey, moltrust.ErrBadSignature) { // a key's signature in base58
+			return notByKey
 		}
+		return fmt.Errorf("%w: a signature is 0x and the hex of at most %d bytes", errMalformed, maxContractSignature)
 	}
-	return "0x" + string(digits)
-}
-
-func decodeHex(text string, size int) ([]byte, bool) {
-	digits, ok := strings.CutPrefix(text, "0x")
-	if !ok || len(digits) != 2*size {
-		return nil, false
+	valid, err := contracts.CheckSignature(ctx, address, personalDigest(message), raw)
+	if err != nil {
+		return fmt.Errorf("%w: %w", ErrUnchecked, err)
 	}
-	raw, err := hex.DecodeString(digits)
-	return raw, err == nil
+	if !valid {
+		return errBadSignature
+	}
+	return nil
 }
 
 func parseEVMAddress(address string) (string, error) {
-	raw, ok := decodeHex(address, evmAddressSize)
-	if !ok {
-		return "", fmt.Errorf("%w: an Ethereum or Base address is 0x and 40 hex digits", errMalformed)
+	parsed, err := eth.ParseAddress(address)
+	if err != nil {
+		return "", fmt.Errorf("%w: %w", errMalformed, err)
 	}
-	canonical, digits := checksummed(raw), address[2:]
-	if address != canonical && digits != strings.ToLower(digits) && digits != strings.ToUpper(digits) {
-		return "", fmt.Errorf("%w: the address fails its EIP-55 checksum", errMalformed)
-	}
-	return canonical, nil
+	return parsed.String(), nil
 }
 
-func verifyEVM(address, message, signature string) error {
-	raw, ok := decodeHex(signature, evmSignatureSize)
+// personalDigest is what personal_sign signs (EIP-191).
+func personalDigest(message string) eth.Word {
+	return eth.Keccak([]byte("\x19Ethereum Signed Message:\n" + strconv.Itoa(len(message)) + message))
+}
+
+func parseEVMSignature(text string) (eth.Signature, error) {
+	const size = len(eth.Signature{})
+	var raw eth.Data
+	ok := len(text) == 2+2*size && raw.UnmarshalText([]byte(text)) == nil
 	if !ok {
-		raw, ok = decodeBase58(signature, evmSignatureSize)
+		raw, ok = decodeBase58(text, size)
 	}
 	if !ok {
-		return fmt.Errorf("%w: an EIP-191 signature is 65 bytes, in hex with 0x or in base58", errMalformed)
+		return eth.Signature{}, fmt.Errorf("%w: an EIP-191 signature is 65 bytes, in hex with 0x or in base58", errMalformed)
 	}
-	v := raw[64]
-	if v < 2 { // hardware wallets leave out the 27
-		v += 27
+	signature := eth.Signature(raw)
+	if signature[64] < 2 { // hardware wallets leave out the 27
+		signature[64] += 27
 	}
-	if v != 27 && v != 28 {
-		return fmt.Errorf("%w: the signature's last byte must be 0, 1, 27 or 28", errMalformed)
+	if signature[64] != 27 && signature[64] != 28 {
+		return eth.Signature{}, fmt.Errorf("%w: the signature's last byte must be 0, 1, 27 or 28", errMalformed)
 	}
-	// No wallet makes a high s (EIP-2), but anyone can derive one from a signature they saw.
-	var s secp256k1.ModNScalar
-	if overflow := s.SetByteSlice(raw[32:64]); overflow || s.IsOverHalfOrder() {
-		return errBadSignature
+	return signature, nil
+}
+
+func verifyEVM(address, message, text string) error {
+	signature, err := parseEVMSignature(text)
+	if err != nil {
+		return err
 	}
-	digest := keccak([]byte("\x19Ethereum Signed Message:\n" + strconv.Itoa(len(message)) + message))
-	key, _, err := ecdsa.RecoverCompact(append([]byte{v}, raw[:64]...), digest)
-	if err != nil || checksummed(keccak(key.SerializeUncompressed()[1:])[12:]) != address {
+	signer, err := signature.Recover(personalDigest(message))
+	if err != nil || signer.String() != address {
 		return errBadSignature
 	}
 	return nil

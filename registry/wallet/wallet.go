@@ -2,8 +2,8 @@
 // wallet, and builds the three texts that MolTrust has wallets sign. Begin with
 // [Verify]. Its errors are [moltrust.ErrMalformed] and [moltrust.ErrBadSignature].
 //
-// Only wallets that are a key can be checked. A contract wallet (EIP-1271)
-// would need a call to its chain, and this package does no I/O.
+// Verify does no I/O, and so checks only wallets that are a key. [VerifyWith]
+// also asks a contract wallet on its chain (EIP-1271).
 package wallet
 
 import (
