@@ -8,6 +8,7 @@ import (
 	"strconv"
 	"time"
 
+	"github.com/molt-go/molt/moltrust/score"
 	"github.com/molt-go/molt/registry/internal/wire"
 	"github.com/molt-go/molt/registry/wallet"
 )
@@ -35,7 +36,7 @@ type WalletSigner struct {
 	// Chain is wallet.Ethereum if empty.
 	Chain   wallet.Chain
 	Address string
-	// Sign returns the wallet's signature over a text, as wallet.Verify reads it. It is required.
+	// Sign returns the wallet's signature over a text, as wallet.VerifyWith reads it. It is required.
 	Sign func(ctx context.Context, message string) (string, error)
 }
 
@@ -127,6 +128,8 @@ func (c *Client) Wallet(ctx context.Context, address string) (Wallet, error) {
 			Wallet      string  `json:"wallet"`
 			DID         string  `json:"did"`
 			ShadowScore float64 `json:"shadow_score"`
+			TxCount     int     `json:"tx_count"`
+			TotalUSDC   float64 `json:"total_usdc"`
 		}
 		if c.config.Hosted {
 			err = c.get(ctx, at("/wallet/", address), &answer)
@@ -138,6 +141,9 @@ func (c *Client) Wallet(ctx context.Context, address string) (Wallet, error) {
 		}
 		if named, _ := wire.ParseAnyAddress(answer.Wallet); named != address || answer.ShadowScore > maxShadowScore {
 			return w, time.Time{}, badAnswer("it is not about %s, or its shadow score is over %d", address, maxShadowScore)
+		}
+		if answer.DID != "" && answer.ShadowScore == 0 { // a registry states none for a wallet that has a DID
+			answer.ShadowScore = score.Shadow(answer.TxCount, answer.TotalUSDC)
 		}
 		return Wallet{address, answer.DID, answer.ShadowScore}, time.Time{}, nil
 	})

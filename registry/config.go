@@ -15,8 +15,10 @@ import (
 	"github.com/molt-go/molt/moltrust/did"
 	"github.com/molt-go/molt/moltrust/flagscore"
 	"github.com/molt-go/molt/moltrust/score"
+	"github.com/molt-go/molt/registry/fee"
 	"github.com/molt-go/molt/registry/internal/core"
 	"github.com/molt-go/molt/registry/ledger"
+	"github.com/molt-go/molt/registry/wallet"
 )
 
 // Config sets up a [Registry].
@@ -32,8 +34,12 @@ type Config struct {
 	// loopback or in AllowedNetworks. Credentials will name it, so keep it.
 	URL string
 	// Publisher takes the anchors. With none they wait in the database, and are
-	// published once there is one.
+	// published once there is one. Those in a [ledger.Log] are published again
+	// once there is a chain.
 	Publisher ledger.Publisher
+	// FormerSenders are wallets that sent anchors before the Publisher's. They
+	// stay in the operator's DID document, so that their anchors keep verifying.
+	FormerSenders []string
 
 	// AdminKey is the operator's X-Admin-Key, of at least 16 characters. With
 	// none, the operator's routes are open only to [Registry.Client].
@@ -76,8 +82,16 @@ type Config struct {
 	OnConfirmedFlag func(context.Context, flagscore.Flag, flagscore.Outcome) error
 	// AnchorFlagScore anchors the track record at the end of each quarter (§11.3).
 	AnchorFlagScore bool
-	// Payments returns a wallet's activity, for its shadow score. With nil no
-	// wallet has any.
+	// Fees puts a price on chosen writes. With nil all are free.
+	Fees *fee.Schedule
+	// ContractWallets asks contract wallets about their signatures (EIP-1271),
+	// each on its own chain. On a chain that it lacks, only keys can sign.
+	ContractWallets map[wallet.Chain]wallet.Contracts
+	// Transfers reads payments in USDC from a chain, for shadow scores and
+	// MoltGraph. With nil none are read.
+	Transfers *TransferConfig
+	// Payments returns a wallet's activity beside Transfers, for its shadow
+	// score. With nil there is none.
 	Payments func(ctx context.Context, address string) (transactions int, totalUSDC float64, err error)
 
 	// Interval is the pause between rounds of background work. Zero means 30 s.
@@ -171,7 +185,7 @@ func (c *Config) settings() core.Config {
 		s.ReporterKeyHash = core.HashKey(c.ReporterKey)
 	}
 	if c.Stakes != nil {
-		s.Stakes = keeper{c.Stakes}
+		s.Stakes = newKeeper(c.Stakes)
 	}
 	if c.Resolver == nil {
 		s.Resolver = did.KeyResolver{}

@@ -10,5 +10,7 @@
 // source that the verifiers of the moltrust and aae modules ask for.
 // [RequireScore] turns it into middleware.
 //
+// For anchors, stakes and fees on a chain, see the packages ledger, stake and fee.
+//
 // [NewState] keeps an aae gate's counts in SQL, for a gate with several replicas.
 package registry

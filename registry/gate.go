@@ -22,16 +22,19 @@ type GateConfig struct {
 	// it from what earlier middleware put in the context, never from a header.
 	ProvenDID func(*http.Request) string
 	// X402 reads the payer from PAYMENT-SIGNATURE and X-PAYMENT, and MPP from
-	// Authorization: Payment. A wallet named there is only a claim: anyone can
-	// write down a reputable address, also beside a payment from another. Before
-	// it serves, the handler behind the gate has to verify the payment, and that
-	// its payer is [Caller.Wallet], unless the caller is a proven DID.
+	// Authorization or Payment-Authorization, in the scheme Payment.
+	//
+	// A wallet named there is only a claim: anyone can write down a reputable
+	// address, also beside a payment from another. Before it serves, the handler
+	// behind the gate has to verify the payment, and that its payer is
+	// [Caller.Wallet], unless the caller is a proven DID.
 	X402, MPP bool
 	// AllowUnregistered lets a wallet without a DID pass on its shadow score.
 	// Any new wallet has 25, and can pay itself up to 40. False refuses it.
 	AllowUnregistered bool
 	// Unidentified answers a request that names nobody, for example with the 402
-	// that asks for payment. Nil answers 403.
+	// that asks for payment. A payment without a wallet, such as a card's, names
+	// nobody. Nil answers 403.
 	Unidentified http.Handler
 
 	// FailOpen lets a caller pass while the registry is unreachable or answers
@@ -132,7 +135,10 @@ func (g gate) callers(r *http.Request) (callers []Caller, err error) {
 			callers = append(callers, Caller{DID: id})
 		}
 	}
-	wallets, err := payers(r.Header, g.X402, g.MPP)
+	wallets, anonymous, err := payers(r.Header, g.X402, g.MPP)
+	if anonymous && len(callers) == 0 {
+		return nil, nil // any wallet that is named beside such a payment may be a decoy
+	}
 	for _, address := range wallets {
 		callers = append(callers, Caller{Wallet: address})
 	}

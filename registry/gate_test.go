@@ -112,7 +112,7 @@ func TestRequireScoreForPayments(t *testing.T) {
 		{"X-Payment", encoded(`{"from":%q,"FROM":%q}`, good.Address, unbound)},
 		{"X-Payment", encoded(`{"from":%q,"from":%q}`, unbound, good.Address)},
 		{"X-Payment", encoded(`{"from":%q,"source":"1:%s:"}`, good.Address, unbound)},
-		{"X-Payment", encoded(`{"from":%q,"padding":"%8192s"}`, good.Address, "")},
+		{"X-Payment", encoded(`{"from":%q,"padding":"%65536s"}`, good.Address, "")},
 	} {
 		assert.Equal(t, "trust_check_failed", through(ctx, t, config, unreadable...), unreadable)
 	}
@@ -122,6 +122,42 @@ func TestRequireScoreForPayments(t *testing.T) {
 	assert.Equal(t, "trust_score_withheld", through(ctx, t, config, "X-Payment", x402(unscored.Address)), "a DID does not fall back on its shadow")
 	config.X402 = false
 	assert.Equal(t, "trust_check_failed", through(ctx, t, config, "X-Payment", x402(good.Address)))
+}
+
+// The headers have the shapes that @x402/evm, @x402/svm and mppx send.
+func TestRequireScoreReadsWhatRealClientsSend(t *testing.T) {
+	// A throwaway key's transfer. Its first signer is the facilitator, and its second the payer.
+	const solanaPayer = "6RXZNaL28ckRN1SQVdCxZDCDymPy3MzJXSnMDfxGr6eY"
+	const transfer = "AgAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAABmhAHY7aPbG6QznV/70X4jBHnhEc1Ym70KCYs9EyJzRsMZCpcSpdaHvfQzfaVzlHSP4aF7I6I1rFdoTRmcEwQJgAIBBAiM5UWsqJ+jii2cFR+dfqXYOu8+3d1PTOnXuA4JVcBZ8VCS7R5yDP/+5knwtcV46ESRyrjRA+whzF03rvSE3OqtN4qJfbeg6hV6tQ77x8QkUp/AqfXvh7AsbmCGQYU8Haf8m/vjPvP93cTwKul0m/MoI+w8crhXs2crrz6GtoiAjztELLORIVfxOpM9ATQoLQMrX/7NAaLb8bd5BgjfAC6nAwZGb+UhFzL/7K26csOb57yM5bvF9xJrLEObOkAAAAAFSlNamSkhBk0k6HFg2jh8fDW13bySu4HkH6hAQQVEjQbd9uHXZaGT2cvhRs7reawctIXtX1s3kTqM9YV+/wCpUJLtHnIM//7mSfC1xXjoRJHKuNED7CHMXTeu9ITc6q0EBQAFAiBOAAAFAAkDAQAAAAAAAAAHBAIEAwEKDBAnAAAAAAAABgYAIDYzZTZjMDE4ZjYzMGIyNjQyNjZiNGNhYjJjOWNiYWE2AA=="
+	w, ctx, payer := newWorld(t), t.Context(), walletOn(wallet.Base, 1).Address
+	config := registry.GateConfig{Client: w.anyone, MinScore: 20, AllowUnregistered: true, X402: true, MPP: true}
+	config.Unidentified = http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusPaymentRequired) })
+	onSolana := func(transaction string) string {
+		return encoded(`{"x402Version":2,"accepted":{"network":"solana:EtWTRABZaYq6iMfeYKouRu166VU2xqa1"},"payload":{"transaction":%q}}`, transaction)
+	}
+	for _, c := range []struct{ payer, header, value string }{
+		{solanaPayer, "Payment-Signature", onSolana(transfer)},
+		{solanaPayer, "X-Payment", encoded(`{"x402Version":1,"network":"solana-devnet","payload":{"transaction":%q}}`, transfer)},
+		{solanaPayer, "Authorization", "Payment " + encoded(`{"challenge":{"method":"solana"},"payload":{"transaction":%q}}`, transfer)},
+		{payer, "Payment-Signature", encoded(`{"accepted":{"scheme":"batch-settlement"},"payload":{"channelConfig":{"payer":%q}}}`, payer)},
+		{payer, "Payment-Signature", encoded(`{"payload":{"authorization":{"from":%q}},"extensions":{"bazaar":"%30000s"}}`, payer, "")},
+		{payer, "Payment-Authorization", "Payment " + encoded(`{"challenge":{},"source":"did:pkh:eip155:42431:%s"}`, payer)},
+	} {
+		assert.Equal(t, registry.Caller{Wallet: c.payer, Score: 25}, through(ctx, t, config, c.header, c.value))
+	}
+	assert.Equal(t, "trust_check_failed", through(ctx, t, config, "Payment-Signature", onSolana(transfer[:400])))
+
+	card := "Payment " + encoded(`{"challenge":{"method":"stripe"},"payload":{"spt":"spt_1"}}`)
+	for _, header := range [][]string{
+		{"Authorization", card},
+		{"Authorization", "Payment " + encoded(`{"source":"did:web:buyer.example"}`)},
+		{"Payment-Signature", encoded(`{"accepted":{"network":"stellar:pubnet"},"payload":{"transaction":"AAAA"}}`)},
+		{"Authorization", card, "X-Payment", x402(payer)}, // the wallet may be a decoy
+	} {
+		assert.Equal(t, http.StatusPaymentRequired, through(ctx, t, config, header...), header)
+	}
+	a, _ := w.scored()
+	assert.Equal(t, registry.Caller{DID: a.DID(), Score: 63.5}, through(ctx, t, config, "Proven", a.DID(), "Authorization", card))
 }
 
 func TestRequireScoreInAnOutage(t *testing.T) {

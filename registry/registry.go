@@ -42,6 +42,9 @@ func (r *Registry) open(ctx context.Context, config Config) error {
 		return err
 	}
 	settings := config.settings()
+	if err := config.chainSettings(&settings); err != nil {
+		return err
+	}
 	r.client, err = newClient(ClientConfig{
 		URL: settings.URL, HTTPClient: &http.Client{Transport: inProcess{r}}, AllowedNetworks: config.AllowedNetworks, CacheTTL: -1, Clock: settings.Clock,
 	})

@@ -274,7 +274,7 @@ func refused(t testing.TB, err error, want string) {
 // dump returns the text of the registry's tables.
 func (w *world) dump() string {
 	var text strings.Builder
-	for table := range strings.FieldsSeq("agents stakes endorsements proofs violations reservations revocations wallets bridges imports edges records leaves batches counts nonces changes") {
+	for table := range strings.FieldsSeq("agents stakes endorsements proofs violations reservations revocations wallets bridges imports edges records leaves batches fees counts nonces changes") {
 		rows, err := w.config.DB.Query("SELECT * FROM registry_" + table + " ORDER BY 1, 2")
 		require.NoError(w, err)
 		for values := make([]any, len(must(rows.Columns())(w))); rows.Next(); {

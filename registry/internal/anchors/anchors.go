@@ -1,8 +1,10 @@
-// Package anchors queues digests, publishes them in batches and serves their inclusion proofs.
+// Package anchors queues digests, publishes them, follows them until they are final, and serves their proofs.
 package anchors
 
 import (
+	"context"
 	"slices"
+	"strings"
 
 	"github.com/molt-go/molt/moltrust/anchor"
 	"github.com/molt-go/molt/registry/internal/api"
@@ -60,15 +62,35 @@ func (h *Handlers) Anchor(c *api.Call) (any, error) {
 	if err != nil {
 		return nil, api.About(err, "anchor for %s", c.Path("id"))
 	}
-	answer := wire.AnchorAnswer{ID: leaf.ID, Event: leaf.Event, Status: "queued", Artifact: leaf.Artifact}
-	if copy(answer.Hash[:], leaf.Digest); leaf.Batch == 0 {
+	answer := wire.AnchorAnswer{ID: leaf.ID, Event: leaf.Event, Hash: anchor.Hash(leaf.Digest), Status: "queued", Artifact: leaf.Artifact}
+	if leaf.Batch == 0 {
 		return answer, nil
 	}
 	batch, err := h.Store.Batch(c.Ctx, leaf.Batch)
 	if err != nil {
 		return nil, err
 	}
-	leaves, err := h.Store.Leaves(c.Ctx, leaf.Batch, leaf.Event, store.Everything.Limit)
+	answer.Calldata = batch.Calldata
+	answer.Proof, err = h.inclusionProof(c.Ctx, leaf, batch)
+	switch {
+	case !batch.Published:
+		answer.Status = "batched"
+	case !batch.Final:
+		answer.Status = "sent"
+	default:
+		receipt := receiptOf(batch.Placement)
+		answer.Status = "published"
+		answer.Receipt = &receipt
+	}
+	return answer, err
+}
+
+// inclusionProof returns nil if the calldata holds the leaf's own hash.
+func (h *Handlers) inclusionProof(ctx context.Context, leaf store.Leaf, batch store.Batch) (*anchor.Proof, error) {
+	if strings.HasSuffix(batch.Calldata, anchor.Hash(leaf.Digest).String()) {
+		return nil, nil
+	}
+	leaves, err := h.Store.Leaves(ctx, leaf.Batch, leaf.Event, store.Everything.Limit)
 	if err != nil {
 		return nil, err
 	}
@@ -80,9 +102,9 @@ func (h *Handlers) Anchor(c *api.Call) (any, error) {
 	if err != nil {
 		return nil, api.Fault(err)
 	}
-	answer.Status, answer.Proof, answer.Calldata = "batched", &proof, batch.Calldata
-	if batch.Published {
-		answer.Status, answer.Receipt = "published", &ledger.Receipt{Chain: batch.Chain, Block: uint64(batch.Block), TxHash: batch.TxHash}
-	}
-	return answer, nil
+	return &proof, nil
+}
+
+func receiptOf(p store.Placement) ledger.Receipt {
+	return ledger.Receipt{Chain: p.Chain, Block: uint64(p.Block), TxHash: p.TxHash}
 }

@@ -1,112 +1,138 @@
 package anchors
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"time"
 
-	"github.com/molt-go/molt/moltrust/anchor"
 	"github.com/molt-go/molt/registry/internal/store"
+	"github.com/molt-go/molt/registry/ledger"
 )
 
 const (
-	maxBatchLeaves = 1024
 	publishTimeout = 45 * time.Second
 	// publishLease keeps other replicas off a batch. After a crash it has to run out.
 	publishLease = publishTimeout + 15*time.Second
+	// maxSent ends a round, so that a long queue does not keep what was sent from being followed.
+	maxSent = 100
 )
 
-// Publish closes new batches only once the old ones are out. While a
-// chain is down leaves gather, and cost few transactions when it is back.
+// errTaken means that another replica is publishing a batch, or has.
+var errTaken = errors.New("another replica is publishing")
+
+// Publish does one round of anchoring.
 func (h *Handlers) Publish(ctx context.Context) error {
 	if h.Config.Publisher == nil {
 		return nil
 	}
-	for more := true; ; {
+	if err := h.leaveLog(ctx); err != nil {
+		return err
+	}
+	for {
+		// What was sent is followed even while nothing more can be, as when the wallet is empty.
+		more, unsent := h.sendQueue(ctx)
+		err := errors.Join(unsent, h.follow(ctx), h.stampKeys(ctx))
+		if err != nil || !more {
+			return err
+		}
+	}
+}
+
+// sendQueue closes new batches only once the old ones are out. While a chain is
+// down registrations gather, and cost few transactions when it is back.
+func (h *Handlers) sendQueue(ctx context.Context) (more bool, err error) {
+	waiting := true
+	for range maxSent {
 		batch, err := h.Store.NextBatch(ctx)
-		if errors.Is(err, store.ErrNotFound) {
-			if !more {
-				return nil
-			}
-			if more, err = h.closeBatches(ctx); err != nil {
-				return err
-			}
-			continue
-		} else if err != nil {
-			return err
+		switch {
+		case err == nil:
+			err = h.send(ctx, batch)
+		case errors.Is(err, store.ErrNotFound) && waiting:
+			waiting, err = h.closeBatches(ctx)
+		case errors.Is(err, store.ErrNotFound):
+			return false, nil
 		}
-		if done, err := h.publish(ctx, batch.Seq); !done {
-			return err
+		if errors.Is(err, errTaken) {
+			return false, nil
+		}
+		if err != nil {
+			return false, err
 		}
 	}
+	return true, nil
 }
 
-// closeBatches closes one batch for each event, and reports whether one was full.
-func (h *Handlers) closeBatches(ctx context.Context) (full bool, err error) {
-	events, err := h.Store.WaitingEvents(ctx)
-	if err != nil || len(events) == 0 {
-		return false, err
-	}
-	err = h.Store.Write(ctx, func(w *store.Writer) error {
-		for _, event := range events {
-			leaves, err := w.Leaves(ctx, 0, event, maxBatchLeaves)
-			if err != nil {
-				return err
-			} else if len(leaves) == 0 { // another replica was quicker
-				continue
-			}
-			merkle, err := tree(leaves)
-			if err != nil {
-				return err
-			}
-			calldata, err := anchor.Anchor{Event: event, Hash: merkle.Root()}.Calldata()
-			if err != nil {
-				return err
-			}
-			if err := w.AddBatch(ctx, string(calldata), leaves[len(leaves)-1]); err != nil {
-				return err
-			}
-			full = full || len(leaves) == maxBatchLeaves
-		}
-		return nil
-	})
-	return full, err
-}
-
-var errLeased = errors.New("another replica is publishing")
-
-// publish reports whether the batch is out. A crash after the publisher has it
-// publishes it twice, which does no harm.
-func (h *Handlers) publish(ctx context.Context, seq int64) (done bool, err error) {
-	// The lease and the receipt are stored even while the registry stops: one
-	// left half done would delay the batch, and the other is paid for.
+func (h *Handlers) send(ctx context.Context, batch store.Batch) error {
+	// Leases, notes and receipts are stored even while the registry stops: the
+	// first would delay the batch, and the others are paid for.
 	steady, cancel := context.WithTimeout(context.WithoutCancel(ctx), publishLease)
 	defer cancel()
-	var batch store.Batch
-	err = h.Store.Write(steady, func(w *store.Writer) (err error) {
-		if batch, err = w.Batch(steady, seq); err != nil {
-			return err
-		}
-		now := h.Now()
-		if left := batch.LeasedUntil.Sub(now.Time); batch.Published || left > 0 && left < 2*publishLease {
-			return errLeased
-		}
-		batch.LeasedUntil = store.Time{Time: now.Add(publishLease)}
-		return w.UpdateBatch(steady, batch)
-	})
-	if errors.Is(err, errLeased) {
-		return false, nil
-	} else if err != nil {
-		return false, err
-	}
-
 	limited, cancel := context.WithTimeout(ctx, publishTimeout)
 	defer cancel()
-	receipt, failure := h.Config.Publisher.Publish(limited, []byte(batch.Calldata))
-	batch.LeasedUntil = store.Time{}
-	if failure == nil {
-		batch.Chain, batch.Block, batch.TxHash, batch.Published = receipt.Chain, int64(receipt.Block), receipt.TxHash, true
+	if tracker, ok := h.Config.Publisher.(ledger.Tracker); ok {
+		return h.submit(limited, steady, tracker, batch)
 	}
-	err = errors.Join(failure, h.Store.Write(steady, func(w *store.Writer) error { return w.UpdateBatch(steady, batch) }))
-	return err == nil, err
+	return h.publishLeased(limited, steady, batch)
+}
+
+// submit needs no lease. Nothing is sent unless the notes that it rests on are
+// still the stored ones, so replicas and restarts all go on with one transaction.
+func (h *Handlers) submit(limited, steady context.Context, tracker ledger.Tracker, batch store.Batch) error {
+	receipt, err := tracker.Submit(limited, []byte(batch.Calldata), batch.Notes, func(notes []byte) error {
+		if bytes.Equal(notes, batch.Notes) {
+			return nil
+		}
+		err := h.editBatch(steady, batch.Seq, func(w *store.Writer, stored store.Batch) error {
+			if stored.Published || !bytes.Equal(stored.Notes, batch.Notes) {
+				return errTaken
+			}
+			stored.Notes = notes
+			return w.HoldBatch(steady, stored)
+		})
+		if err == nil {
+			batch.Notes = bytes.Clone(notes)
+		}
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	return h.place(steady, batch, placement(ledger.Standing{Receipt: receipt, Stage: ledger.Included}))
+}
+
+// publishLeased is for a publisher that keeps no notes. A crash after it has the
+// batch publishes that twice, which does no harm.
+func (h *Handlers) publishLeased(limited, steady context.Context, batch store.Batch) error {
+	err := h.editBatch(steady, batch.Seq, func(w *store.Writer, stored store.Batch) error {
+		now := h.Now()
+		left := stored.LeasedUntil.Sub(now.Time)
+		if stored.Published || left > 0 && left < 2*publishLease {
+			return errTaken
+		}
+		stored.LeasedUntil = store.Time{Time: now.Add(publishLease)}
+		return w.HoldBatch(steady, stored)
+	})
+	if err != nil {
+		return err
+	}
+	receipt, failure := h.Config.Publisher.Publish(limited, []byte(batch.Calldata))
+	if failure == nil {
+		return h.place(steady, batch, placement(ledger.Standing{Receipt: receipt, Stage: ledger.Lasting}))
+	}
+	return errors.Join(failure, h.editBatch(steady, batch.Seq, func(w *store.Writer, stored store.Batch) error {
+		stored.LeasedUntil = store.Time{}
+		return w.HoldBatch(steady, stored)
+	}))
+}
+
+// editBatch gives edit a batch as it is under the lock.
+func (h *Handlers) editBatch(ctx context.Context, seq int64, edit func(*store.Writer, store.Batch) error) error {
+	return h.Store.Write(ctx, func(w *store.Writer) error {
+		stored, err := w.Batch(ctx, seq)
+		if err != nil {
+			return err
+		}
+		return edit(w, stored)
+	})
 }

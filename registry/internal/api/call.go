@@ -27,7 +27,8 @@ type Call struct {
 	Operator bool
 	Reporter bool
 
-	Status int // of the answer, if a handler wants another than 200
+	Status int         // of the answer, if a handler wants another than 200
+	Header http.Header // of the answer
 }
 
 // ReadURL checks the path's parameters, and reads the query.

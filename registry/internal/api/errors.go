@@ -8,6 +8,7 @@ import (
 
 	"github.com/molt-go/molt/moltrust"
 	"github.com/molt-go/molt/registry/internal/store"
+	"github.com/molt-go/molt/registry/ledger"
 )
 
 // An Error is a refusal as it is sent. The client reads it as a registry.Error.
@@ -49,11 +50,13 @@ var (
 	Malformed       = Cause{http.StatusBadRequest, "malformed", moltrust.ErrMalformed}
 	Unauthenticated = Cause{http.StatusUnauthorized, "unauthenticated", moltrust.ErrNotAuthorized}
 	BadSignature    = Cause{http.StatusUnauthorized, "bad_signature", moltrust.ErrBadSignature}
+	PaymentRequired = Cause{http.StatusPaymentRequired, "payment_required", nil}
 	Forbidden       = Cause{http.StatusForbidden, "forbidden", moltrust.ErrNotAuthorized}
 	NotFound        = Cause{http.StatusNotFound, "not_found", nil}
 	WrongMethod     = Cause{http.StatusMethodNotAllowed, "method_not_allowed", nil}
 	Duplicate       = Cause{http.StatusConflict, "duplicate", moltrust.ErrDuplicate}
 	Conflict        = Cause{http.StatusConflict, "conflict", nil}
+	NotFinal        = Cause{http.StatusConflict, "not_final", ledger.ErrNotFinal}
 	Deactivated     = Cause{http.StatusGone, "deactivated", moltrust.ErrRevoked}
 	TooLarge        = Cause{http.StatusRequestEntityTooLarge, "too_large", moltrust.ErrMalformed}
 	Expired         = Cause{http.StatusUnprocessableEntity, "expired", moltrust.ErrExpired}
@@ -65,10 +68,10 @@ var (
 	rateLimited     = Cause{http.StatusTooManyRequests, "rate_limited", nil}
 	Unavailable     = Cause{http.StatusServiceUnavailable, "unavailable", nil}
 
-	// causes holds those that stand for an error of moltrust. Where two stand
+	// causes holds those that stand for an error of moltrust or ledger. Where two stand
 	// for the same, the first is the one that a verifier's error becomes.
 	causes = []Cause{Malformed, BadSignature, Forbidden, Duplicate, Expired, NotYetValid, Revoked, Unresolvable, Unreachable,
-		Unauthenticated, Deactivated, TooLarge, Rejected}
+		Unauthenticated, Deactivated, TooLarge, Rejected, NotFinal}
 )
 
 // Errorf returns a refusal with this cause.

@@ -13,8 +13,11 @@ import (
 	"github.com/molt-go/molt/moltrust/flagscore"
 	"github.com/molt-go/molt/moltrust/revocation"
 	"github.com/molt-go/molt/moltrust/score"
-	"github.com/molt-go/molt/registry/internal/store"
+	"github.com/molt-go/molt/registry/internal/eth"
+	"github.com/molt-go/molt/registry/internal/wire"
+	"github.com/molt-go/molt/registry/internal/x402"
 	"github.com/molt-go/molt/registry/ledger"
+	"github.com/molt-go/molt/registry/wallet"
 )
 
 // Config is registry.Config once it has been checked and given its defaults.
@@ -23,6 +26,11 @@ type Config struct {
 	DB        *sql.DB
 	URL       string
 	Publisher ledger.Publisher
+
+	FormerSenders   []string
+	Fees            *x402.Seller
+	Transfers       *Transfers
+	ContractWallets map[wallet.Chain]wallet.Contracts
 
 	// The hashes are nil where there is no such key.
 	AdminKeyHash, ReporterKeyHash []byte
@@ -59,10 +67,23 @@ type Config struct {
 	OpenAPI string
 }
 
-// A StakeKeeper is registry.StakeKeeper in the store's terms. Held fails with
-// store.ErrNotFound if there is no such deposit.
+// A StakeKeeper is registry.StakeKeeper in the handlers' terms. Where that fails
+// with registry.ErrNotFound, this fails with store.ErrNotFound.
 type StakeKeeper interface {
 	Held(ctx context.Context, did, reference string) (amount string, err error)
-	Return(ctx context.Context, stake store.Stake) error
-	Forfeit(ctx context.Context, stake store.Stake) error
+	Return(ctx context.Context, stake wire.Stake) error
+	Forfeit(ctx context.Context, stake wire.Stake) error
+}
+
+// A StakeWatcher is registry.StakeWatcher in the same terms.
+type StakeWatcher interface {
+	Inspect(ctx context.Context, reference string) (wire.Stake, error)
+}
+
+// Transfers is a checked registry.TransferConfig.
+type Transfers struct {
+	Chain      *eth.Chain
+	Token      eth.Address
+	Recipients []eth.Address
+	FromBlock  uint64
 }

@@ -2,6 +2,7 @@ package core
 
 import (
 	"encoding/json"
+	"strconv"
 	"time"
 
 	"github.com/molt-go/molt/moltrust/did"
@@ -13,6 +14,10 @@ func operatorServices(config Config) []did.Service {
 	services := []did.Service{{ID: "#registry", Types: []string{"MolTrustRegistry"}, Endpoint: wire.Quoted(config.URL)}}
 	if config.Publisher != nil {
 		services = append(services, did.Service{ID: "#anchors", Types: []string{wire.AnchorService}, Endpoint: wire.Quoted(config.Publisher.Sender())})
+	}
+	for i, sender := range config.FormerSenders {
+		id := "#former-anchors-" + strconv.Itoa(i+1)
+		services = append(services, did.Service{ID: id, Types: []string{wire.AnchorService}, Endpoint: wire.Quoted(sender)})
 	}
 	return services
 }

@@ -59,7 +59,7 @@ func (h *Handlers) RecordViolation(c *api.Call) (any, error) {
 		if err := w.AddViolation(c.Ctx, v); err != nil {
 			return api.About(err, "violation %s", claims.ID)
 		}
-		if err := w.MoveStake(c.Ctx, v.Agent, stakes.Held, stakes.Forfeited); err != nil {
+		if err := stakes.Forfeit(c.Ctx, w, v.Agent, record); err != nil {
 			return err
 		}
 		return anchors.Queue(c, w, anchor.EventViolation, v.ID, record)

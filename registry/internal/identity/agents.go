@@ -8,6 +8,7 @@ import (
 	"github.com/molt-go/molt/registry/internal/api"
 	"github.com/molt-go/molt/registry/internal/core"
 	"github.com/molt-go/molt/registry/internal/revocations"
+	"github.com/molt-go/molt/registry/internal/stakes"
 	"github.com/molt-go/molt/registry/internal/standing"
 	"github.com/molt-go/molt/registry/internal/store"
 	"github.com/molt-go/molt/registry/internal/wire"
@@ -43,7 +44,7 @@ func describe(ctx context.Context, db store.Reader, id string) (wire.Agent, erro
 	stake, err := db.Stake(ctx, id)
 	staked, err := api.Exists(err)
 	if staked {
-		agent.Stake = (*wire.Stake)(&stake)
+		agent.Stake = stakes.Describe(stake)
 	}
 	return agent, err
 }

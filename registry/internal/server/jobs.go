@@ -17,7 +17,9 @@ func (s *Server) jobs() []job {
 	return []job{
 		{"deleting old records", s.purge},
 		{"refreshing scores", s.scores.Refresh},
+		{"watching stakes", s.stakes.Watch},
 		{"settling stakes", s.stakes.Settle},
+		{"reading transfers", s.wallets.ReadTransfers},
 		{"settling flags", s.flags.Settle},
 		{"telling of confirmed flags", s.flags.Notify},
 		{"anchoring FlagScore", s.flags.AnchorFlagScore},

@@ -69,6 +69,7 @@ func (s *Server) Routes() []Route {
 		{get, "/identity/resolve-external/{did}", Public, cheap, s.wallets.ResolveExternal},
 		{post, "/identity/import-score", AgentKey, costly, s.wallets.ImportScore},
 		{get, "/wallet/{address}", Public, cheap, s.wallets.Status},
+		{get, "/guard/api/agent/score-free/{address}", Public, cheap, s.wallets.Score},
 
 		{get, "/skill/trust-score/{did}", Public, cheap, s.scores.TrustScore},
 		{post, "/skill/endorse", Public, costly, s.evidence.Endorse},

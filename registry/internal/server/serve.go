@@ -18,8 +18,9 @@ func (s *Server) serve(route Route) http.HandlerFunc {
 		limiter = s.writes
 	}
 	parameters := route.parameters()
+	handle := s.fees.Charge(route.Path, route.handle)
 	return func(w http.ResponseWriter, request *http.Request) {
-		c := &api.Call{Ctx: request.Context(), Request: request, Now: s.Now()}
+		c := &api.Call{Ctx: request.Context(), Request: request, Now: s.Now(), Header: w.Header()}
 		if limiter != nil && !api.IsInProcess(c.Ctx) {
 			peer := ratelimit.AddrKey(ratelimit.Peer(request, s.Config.TrustedProxies))
 			if wait, _ := limiter.Take(peer, c.Now.Time); wait > 0 {
@@ -41,7 +42,7 @@ func (s *Server) serve(route Route) http.HandlerFunc {
 			err = s.admit(c, route.Access)
 		}
 		if err == nil {
-			answer, err = route.handle(c)
+			answer, err = handle(c)
 		}
 		if err == nil {
 			err = api.WriteJSON(w, cmp.Or(c.Status, http.StatusOK), answer)

@@ -14,6 +14,7 @@ import (
 	"github.com/molt-go/molt/registry/internal/discovery"
 	"github.com/molt-go/molt/registry/internal/enforcement"
 	"github.com/molt-go/molt/registry/internal/evidence"
+	"github.com/molt-go/molt/registry/internal/fees"
 	"github.com/molt-go/molt/registry/internal/flags"
 	"github.com/molt-go/molt/registry/internal/identity"
 	"github.com/molt-go/molt/registry/internal/revocations"
@@ -32,6 +33,7 @@ type Server struct {
 	discovery   *discovery.Handlers
 	enforcement *enforcement.Handlers
 	evidence    *evidence.Handlers
+	fees        *fees.Handlers
 	flags       *flags.Handlers
 	identity    *identity.Handlers
 	revocations *revocations.Handlers
@@ -56,6 +58,7 @@ func New(ctx context.Context, config core.Config, signer *did.Signer) (*Server, 
 	s.anchors = &anchors.Handlers{Registry: r}
 	s.discovery = &discovery.Handlers{Registry: r, Scores: s.scores}
 	s.evidence = evidence.New(r)
+	s.fees = &fees.Handlers{Registry: r}
 	s.flags = &flags.Handlers{Registry: r}
 	s.revocations = &revocations.Handlers{Registry: r}
 	s.identity = &identity.Handlers{Registry: r, Revocations: s.revocations}

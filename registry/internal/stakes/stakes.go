@@ -5,24 +5,36 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 
+	"github.com/molt-go/molt/moltrust/anchor"
 	"github.com/molt-go/molt/registry/internal/api"
 	"github.com/molt-go/molt/registry/internal/core"
 	"github.com/molt-go/molt/registry/internal/standing"
 	"github.com/molt-go/molt/registry/internal/store"
 	"github.com/molt-go/molt/registry/internal/wire"
+	"github.com/molt-go/molt/registry/ledger"
 )
 
 // Handlers serve the routes for stakes.
 type Handlers struct{ *core.Registry }
 
-// The states of a stake.
+// The states of a stake. The last is never stored: it is how a stake that is gone is shown.
 const (
-	Held      = "held"
-	Returned  = "returned"
-	Forfeited = "forfeited"
+	held      = "held"
+	returned  = "returned"
+	forfeited = "forfeited"
+	withdrawn = "withdrawn"
 )
+
+// Describe returns a stake as clients and keepers see it.
+func Describe(s store.Stake) *wire.Stake {
+	if s.Gone {
+		return &wire.Stake{DID: s.DID, Reference: s.Reference, Amount: s.Amount, State: withdrawn, Settled: true}
+	}
+	return &wire.Stake{
+		DID: s.DID, Reference: s.Reference, Amount: s.Amount, State: s.State, Settled: s.Settled, Violation: s.Violation, ExitAt: s.ExitAt.Time,
+	}
+}
 
 // Add serves POST /identity/stake.
 func (h *Handlers) Add(c *api.Call) (any, error) {
@@ -40,18 +52,31 @@ func (h *Handlers) Add(c *api.Call) (any, error) {
 		return nil, api.Forbidden.Errorf("this registry takes no stakes")
 	}
 	amount, err := h.Config.Stakes.Held(c.Ctx, request.DID, request.Reference)
-	if errors.Is(err, store.ErrNotFound) {
+	switch {
+	case errors.Is(err, store.ErrNotFound):
 		return nil, api.NotFound.Errorf("no deposit for %s has that reference", request.DID)
-	} else if err = cmp.Or(err, api.RequireText("the keeper's amount", amount, wire.MaxNameBytes)); err != nil {
+	case errors.Is(err, ledger.ErrNotFinal):
+		return nil, api.NotFinal.Errorf("the deposit is not final on its chain yet; try again later")
+	}
+	if err := cmp.Or(err, api.RequireText("the keeper's amount", amount, wire.MaxNameBytes)); err != nil {
 		return nil, api.Fault(err)
 	}
-	stake := wire.Stake{DID: request.DID, Reference: request.Reference, Amount: amount, State: Held, Settled: true}
-	return stake, h.Store.Write(c.Ctx, func(w *store.Writer) error {
+	stake := store.Stake{DID: request.DID, Reference: request.Reference, Amount: amount, State: held, Settled: true, ChangedAt: c.Now}
+	return Describe(stake), h.Store.Write(c.Ctx, func(w *store.Writer) error {
 		if _, err := standing.ActiveAgent(c.Ctx, w.Reader, stake.DID); err != nil {
 			return err
 		}
-		return api.About(w.AddStake(c.Ctx, store.Stake(stake)), "this deposit, or of another stake of %s", stake.DID)
+		return api.About(w.AddStake(c.Ctx, stake), "this deposit, or of another stake of %s", stake.DID)
 	})
+}
+
+// Forfeit makes an agent's stake, if one is held, due to be taken for a violation record.
+func Forfeit(ctx context.Context, w *store.Writer, id string, record []byte) error {
+	hash, err := anchor.HashJSON(record)
+	if err != nil {
+		return err
+	}
+	return w.MoveStake(ctx, id, held, forfeited, hash.String())
 }
 
 // Return makes a held stake due if its agent is deactivated and has no
@@ -64,27 +89,5 @@ func Return(ctx context.Context, w *store.Writer, id string) error {
 	if n, err := w.Unresolved(ctx, id); err != nil || n > 0 {
 		return err
 	}
-	return w.MoveStake(ctx, id, Held, Returned)
-}
-
-// Settle has the keeper return or take the stakes that are due.
-func (h *Handlers) Settle(ctx context.Context) error {
-	if h.Config.Stakes == nil {
-		return nil
-	}
-	due, failures := h.Store.UnsettledStakes(ctx)
-	for _, stake := range due {
-		settle := h.Config.Stakes.Return
-		if stake.State == Forfeited {
-			settle = h.Config.Stakes.Forfeit
-		}
-		err := settle(ctx, stake)
-		if err == nil {
-			err = h.Store.Write(ctx, func(w *store.Writer) error { return w.SettleStake(ctx, stake.DID) })
-		}
-		if err != nil {
-			failures = errors.Join(failures, fmt.Errorf("%s: %w", stake.DID, err))
-		}
-	}
-	return failures
+	return w.MoveStake(ctx, id, held, returned, "")
 }

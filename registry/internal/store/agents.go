@@ -109,41 +109,6 @@ func (w *Writer) Deactivate(ctx context.Context, did, reason string, now Time) e
 	return nil
 }
 
-// A Stake is an agent's deposit. It is settled once its keeper has acted on its state.
-type Stake struct {
-	DID, Reference, Amount, State string
-	Settled                       bool
-}
-
-const stakeColumns = `did, reference, amount, state, settled`
-
-func (s *Stake) fields() []any { return []any{&s.DID, &s.Reference, &s.Amount, &s.State, &s.Settled} }
-
-// Stake finds an agent's stake.
-func (r Reader) Stake(ctx context.Context, did string) (Stake, error) {
-	return one[Stake](ctx, r, `SELECT `+stakeColumns+` FROM registry_stakes WHERE did = ?`, did)
-}
-
-// UnsettledStakes lists the stakes that wait for their keeper.
-func (r Reader) UnsettledStakes(ctx context.Context) ([]Stake, error) {
-	return all[Stake](ctx, r, `SELECT `+stakeColumns+` FROM registry_stakes WHERE NOT settled`)
-}
-
-// AddStake records a deposit. An agent has one, and a reference serves once.
-func (w *Writer) AddStake(ctx context.Context, s Stake) error {
-	return w.insert(ctx, "", "registry_stakes ("+stakeColumns+")", s.fields()...)
-}
-
-// MoveStake changes the state of an agent's stake, if it has one in state from.
-func (w *Writer) MoveStake(ctx context.Context, did, from, to string) error {
-	return w.exec(ctx, `UPDATE registry_stakes SET state = ?, settled = FALSE WHERE did = ? AND state = ?`, to, did, from)
-}
-
-// SettleStake notes that the keeper has acted.
-func (w *Writer) SettleStake(ctx context.Context, did string) error {
-	return w.exec(ctx, `UPDATE registry_stakes SET settled = TRUE WHERE did = ?`, did)
-}
-
 // A Nonce is a challenge that can be answered once.
 type Nonce struct {
 	Value     string

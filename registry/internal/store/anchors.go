@@ -40,24 +40,34 @@ func (w *Writer) AddLeaf(ctx context.Context, l Leaf) error {
 	return w.insert(ctx, "", "registry_leaves (id, event, digest, artifact, batch)", l.fields()[1:]...)
 }
 
-// A Batch is a closed set of leaves. Whoever holds its lease is publishing it.
+// A Batch is a closed set of leaves, with the calldata that anchors them.
 type Batch struct {
-	Seq         int64
-	Calldata    string
+	Seq      int64
+	Calldata string
+	// LeasedUntil keeps other replicas off a batch that one is publishing.
 	LeasedUntil Time
-	Chain       string
-	Block       int64
-	TxHash      string
-	Published   bool
+	// Notes are what a ledger.Tracker needs to go on with its transaction.
+	Notes []byte
+	Placement
+}
+
+// A Placement says where a batch was published, and how firmly.
+type Placement struct {
+	Published bool
+	Chain     string
+	Block     int64
+	TxHash    string
+	// Final means as final as the operator demands. Watched means that it can still change.
+	Final, Watched bool
 }
 
 const (
-	batchColumns  = `calldata, leased_until, chain, block, tx_hash, published`
+	batchColumns  = `calldata, leased_until, notes, published, chain, block, tx_hash, is_final, watched`
 	selectBatches = `SELECT seq, ` + batchColumns + ` FROM registry_batches WHERE `
 )
 
 func (b *Batch) fields() []any {
-	return []any{&b.Seq, &b.Calldata, &b.LeasedUntil, &b.Chain, &b.Block, &b.TxHash, &b.Published}
+	return []any{&b.Seq, &b.Calldata, &b.LeasedUntil, &b.Notes, &b.Published, &b.Chain, &b.Block, &b.TxHash, &b.Final, &b.Watched}
 }
 
 // Batch finds a batch.
@@ -70,6 +80,21 @@ func (r Reader) NextBatch(ctx context.Context) (Batch, error) {
 	return one[Batch](ctx, r, selectBatches+`NOT published ORDER BY seq LIMIT 1`)
 }
 
+// WatchedBatches lists the batches that a reorganisation could still move.
+func (r Reader) WatchedBatches(ctx context.Context, p Page) ([]Batch, error) {
+	return all[Batch](ctx, r, selectBatches+`watched AND seq > ? ORDER BY seq LIMIT ?`, p.After, p.Limit)
+}
+
+// LoggedBatches lists batches that were published in the local log.
+func (r Reader) LoggedBatches(ctx context.Context, limit int) ([]Batch, error) {
+	return all[Batch](ctx, r, selectBatches+`chain = 'local-log-not-a-chain' ORDER BY seq LIMIT ?`, limit)
+}
+
+// BatchToStamp finds a batch whose placement its agents' documents do not show yet.
+func (r Reader) BatchToStamp(ctx context.Context) (Batch, error) {
+	return one[Batch](ctx, r, selectBatches+`restamp ORDER BY seq LIMIT 1`)
+}
+
 // AddBatch closes a batch over the waiting leaves of last's event, up to last.
 func (w *Writer) AddBatch(ctx context.Context, calldata string, last Leaf) error {
 	batch := Batch{Calldata: calldata}
@@ -80,13 +105,43 @@ func (w *Writer) AddBatch(ctx context.Context, calldata string, last Leaf) error
 		WHERE batch = 0 AND event = ? AND seq <= ?`, last.Event, last.Seq)
 }
 
-// UpdateBatch stores a lease or a receipt. A batch that is published stays as it is.
-func (w *Writer) UpdateBatch(ctx context.Context, b Batch) error {
-	n, err := w.tx.Exec(ctx, `UPDATE registry_batches SET leased_until = ?, chain = ?, block = ?, tx_hash = ?, published = ?
-		WHERE seq = ? AND NOT published`, append(b.fields()[2:], b.Seq)...)
-	if err != nil || n == 0 || !b.Published {
+// HoldBatch stores a batch's lease and notes.
+func (w *Writer) HoldBatch(ctx context.Context, b Batch) error {
+	return w.exec(ctx, `UPDATE registry_batches SET leased_until = ?, notes = ? WHERE seq = ?`, b.LeasedUntil, b.Notes, b.Seq)
+}
+
+// PlaceBatch replaces the placement of a batch that was read in this transaction.
+// With restamp, [Reader.BatchToStamp] finds it until [Writer.Stamped].
+func (w *Writer) PlaceBatch(ctx context.Context, b Batch, p Placement, restamp bool) error {
+	if p.Published && !p.Watched {
+		b.Notes = nil
+	}
+	err := w.exec(ctx, `UPDATE registry_batches SET leased_until = 0, notes = ?, published = ?, chain = ?, block = ?, tx_hash = ?,
+		is_final = ?, watched = ?, restamp = (restamp OR ?) WHERE seq = ?`,
+		b.Notes, p.Published, p.Chain, p.Block, p.TxHash, p.Final, p.Watched, restamp, b.Seq)
+	switch {
+	case p.Published && !b.Published:
+		w.counts["published"]++
+	case b.Published && !p.Published:
+		w.counts["published"]--
+	}
+	return err
+}
+
+// Stamped notes that a batch's documents show its placement.
+func (w *Writer) Stamped(ctx context.Context, seq int64) error {
+	return w.exec(ctx, `UPDATE registry_batches SET restamp = FALSE WHERE seq = ?`, seq)
+}
+
+// DissolveBatch deletes a published batch, and queues its leaves again.
+func (w *Writer) DissolveBatch(ctx context.Context, seq int64) error {
+	if err := w.exec(ctx, `UPDATE registry_leaves SET batch = 0 WHERE batch = ?`, seq); err != nil {
 		return err
 	}
-	w.Count("published")
+	if err := w.exec(ctx, `DELETE FROM registry_batches WHERE seq = ?`, seq); err != nil {
+		return err
+	}
+	w.counts["batches"]--
+	w.counts["published"]--
 	return nil
 }

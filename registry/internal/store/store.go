@@ -42,7 +42,7 @@ func Open(ctx context.Context, pool *sql.DB) (*Store, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := db.Migrate(ctx, "registry", schemaV1, schemaShares(db), schemaNotices); err != nil {
+	if err := db.Migrate(ctx, "registry", schemaV1, schemaShares(db), schemaNotices, schemaChain); err != nil {
 		return nil, err
 	}
 	s := &Store{Reader: Reader{db, db}}

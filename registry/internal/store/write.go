@@ -27,6 +27,9 @@ type Writer struct {
 // until it commits. The exception is what a [Queue] writes: to hold that still
 // for an agent, take [Writer.Signer].
 func (s *Store) Write(ctx context.Context, f func(*Writer) error) error {
+	if intercept := interceptorOf(ctx); intercept != nil {
+		return intercept(f)
+	}
 	touched, err := s.transact(ctx, func(w *Writer) error {
 		if err := w.tx.Lock(ctx, "registry"); err != nil {
 			return err
@@ -61,6 +64,7 @@ func (s *Store) transact(ctx context.Context, f func(*Writer) error) (touched bo
 // same signers.
 type Queue[T any] struct {
 	store   *Store
+	write   func(ctx context.Context, w *Writer, items []T) (refusals []error, err error)
 	batcher sqldb.Batcher[*queued[T]]
 }
 
@@ -74,7 +78,7 @@ type queued[T any] struct {
 // refusal or nil for each item, and must leave no trace of one that it refuses.
 // An error fails the whole batch. After a deadlock it is called again.
 func NewQueue[T any](s *Store, write func(ctx context.Context, w *Writer, items []T) (refusals []error, err error)) *Queue[T] {
-	q := &Queue[T]{store: s}
+	q := &Queue[T]{store: s, write: write}
 	q.batcher.Run = func(ctx context.Context, batch []*queued[T]) error {
 		items := make([]T, len(batch))
 		for i, entry := range batch {
@@ -98,6 +102,15 @@ func NewQueue[T any](s *Store, write func(ctx context.Context, w *Writer, items 
 
 // Submit returns once the item is refused, or else is durable and shows in every replica's scores.
 func (q *Queue[T]) Submit(ctx context.Context, item T) error {
+	if intercept := interceptorOf(ctx); intercept != nil {
+		return intercept(func(w *Writer) error {
+			refusals, err := q.write(ctx, w, []T{item})
+			if err != nil {
+				return err
+			}
+			return refusals[0]
+		})
+	}
 	entry := &queued[T]{item: item}
 	if err := q.batcher.Do(ctx, entry); err != nil {
 		return err
@@ -106,4 +119,24 @@ func (q *Queue[T]) Submit(ctx context.Context, item T) error {
 		q.store.announce() // here, so that the next batch need not wait for it
 	}
 	return entry.refusal
+}
+
+// An Interceptor takes the place of a write of f, be it a [Store.Write] or a
+// [Queue.Submit]. Writes under the context that it gets are not intercepted.
+type Interceptor func(ctx context.Context, f func(*Writer) error) error
+
+type interceptorKey struct{}
+
+// Intercept returns a context whose writes go through i. That lets a fee be part
+// of a write whose handler knows nothing of fees.
+func Intercept(ctx context.Context, i Interceptor) context.Context {
+	return context.WithValue(ctx, interceptorKey{}, i)
+}
+
+func interceptorOf(ctx context.Context) func(f func(*Writer) error) error {
+	i, _ := ctx.Value(interceptorKey{}).(Interceptor)
+	if i == nil {
+		return nil
+	}
+	return func(f func(*Writer) error) error { return i(Intercept(ctx, nil), f) }
 }

@@ -47,7 +47,7 @@ func (h *Handlers) Bridge(c *api.Call) (any, error) {
 	if b.Address, err = wallet.ParseAddress(b.Chain, b.Address); err != nil {
 		return nil, err
 	}
-	if err := wallet.Verify(b.Chain, b.Address, wallet.BridgeMessage(b.ExternalDID, b.DID), b.Proof); err != nil {
+	if err := h.verify(c, b.Chain, b.Address, wallet.BridgeMessage(b.ExternalDID, b.DID), b.Proof); err != nil {
 		return nil, err
 	}
 	return h.putBridge(c, b)

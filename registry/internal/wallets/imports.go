@@ -38,7 +38,7 @@ func (h *Handlers) ImportScore(c *api.Call) (any, error) {
 		return nil, err
 	}
 	message := wallet.ImportMessage(request.ExternalDID, request.DID, string(request.Score))
-	if err := wallet.Verify(wallet.Chain(bridge.Chain), bridge.Address, message, request.Proof); err != nil {
+	if err := h.verify(c, wallet.Chain(bridge.Chain), bridge.Address, message, request.Proof); err != nil {
 		return nil, err
 	}
 	return answer, h.Store.Write(c.Ctx, func(w *store.Writer) error {

@@ -1,10 +1,14 @@
-// Package wallets binds wallets, bridges and imported scores to agents.
+// Package wallets binds wallets, bridges and imported scores to agents, and
+// scores wallets by their payments.
 package wallets
 
 import (
 	"cmp"
+	"context"
 	"encoding/json"
+	"errors"
 	"slices"
+	"time"
 
 	"github.com/molt-go/molt/moltrust/did"
 	"github.com/molt-go/molt/registry/internal/api"
@@ -113,11 +117,24 @@ func (h *Handlers) signedNonce(c *api.Call, b wire.Binding) (string, error) {
 	}
 	err = api.Expired.Errorf("%s has no live nonce on %s: each from /identity/nonce works once, for 300 seconds", b.DID, b.Chain)
 	for _, nonce := range nonces {
-		if err = wallet.Verify(b.Chain, b.Address, wallet.BindingMessage(b.DID, nonce.Value), b.Signature); err == nil {
-			return nonce.Value, nil
+		err = h.verify(c, b.Chain, b.Address, wallet.BindingMessage(b.DID, nonce.Value), b.Signature)
+		if err == nil || api.IsFault(err) {
+			return nonce.Value, err
 		}
 	}
 	return "", err
+}
+
+// verify checks a wallet's signature. It may call the wallet's chain, so never call it within a write.
+func (h *Handlers) verify(c *api.Call, chain wallet.Chain, address, message, signature string) error {
+	const timeout = 8 * time.Second // within a client's patience
+	ctx, cancel := context.WithTimeout(c.Ctx, timeout)
+	defer cancel()
+	err := wallet.VerifyWith(ctx, h.Config.ContractWallets[chain], chain, address, message, signature)
+	if errors.Is(err, wallet.ErrUnchecked) {
+		return api.Fault(err)
+	}
+	return err
 }
 
 // Unbind serves POST /identity/unbind.

@@ -86,9 +86,11 @@ type Agent struct {
 
 // Stake is what the client reads as a registry.Stake, which describes the fields.
 type Stake struct {
-	DID       string `json:"did"`
-	Reference string `json:"reference"`
-	Amount    string `json:"amount"`
-	State     string `json:"state"`
-	Settled   bool   `json:"settled"`
+	DID       string    `json:"did"`
+	Reference string    `json:"reference"`
+	Amount    string    `json:"amount"`
+	State     string    `json:"state"`
+	Settled   bool      `json:"settled"`
+	Violation string    `json:"violation_hash,omitempty"`
+	ExitAt    time.Time `json:"exit_at,omitzero"`
 }
