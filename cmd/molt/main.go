@@ -42,7 +42,7 @@ func run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.
 	case err == nil:
 		return 0
 	case !started || errors.As(err, new(usageError)):
-		fmt.Fprintf(stderr, "molt: %s\nRun '%s --help' for usage.\n", describeError(err), cmd.CommandPath())
+		fmt.Fprintf(stderr, "molt: %s\nRun '%s --help' for usage.\n", walletKeyText.ReplaceAllString(describeError(err), "[64 hex digits]"), cmd.CommandPath())
 		return 2
 	default:
 		fmt.Fprintf(stderr, "molt: %s\n", describeError(err))
@@ -52,6 +52,9 @@ func run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.
 
 // privateKeyText matches an Ed25519 private key in either base64 alphabet.
 var privateKeyText = regexp.MustCompile(`MC4CAQAw[\w+/-]*`)
+
+// walletKeyText matches a wallet's key. It matches a hash too, so it is hidden only in wrong usage.
+var walletKeyText = regexp.MustCompile(`[0-9a-fA-F]{64}`)
 
 // describeError hides a key that was pasted as an argument, since errors repeat those.
 func describeError(err error) string {

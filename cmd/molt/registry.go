@@ -39,7 +39,7 @@ type registryFlags struct {
 	resolveWeb, bounded        bool
 	retentionDays              int
 	dailyShare                 int64
-	evm                        ledger.EVMConfig
+	chain                      *registryChainFlags
 	outcomes                   *outcomeFlags
 	config                     registry.Config
 }
@@ -71,9 +71,7 @@ a chain. Replicas share one PostgreSQL and copies of the three keys.`,
 	flags.StringVar(&f.config.Organization, "organization", "", "the operator's `NAME` on the agent card (default: the host of --url)")
 	f.outcomes = addOutcomeFlags(cmd)
 	flags.BoolVar(&f.resolveWeb, "resolve-web", false, "resolve did:web principals and issuers")
-	flags.StringVar(&f.evm.URL, "evm-url", "", "anchor through the EVM node at this `URL` (or set MOLT_EVM_URL)")
-	flags.StringVar(&f.evm.Sender, "evm-sender", "", "the `ADDRESS` that the node sends anchors from")
-	flags.Uint64Var(&f.evm.ChainID, "evm-chain-id", 0, "refuse a node that is on another chain than `N`")
+	f.chain = addRegistryChainFlags(cmd)
 	flags.DurationVar(&f.config.Interval, "interval", 30*time.Second, "the pause between rounds of scoring and anchoring")
 	flags.IntVar(&f.retentionDays, "retention-days", 1825, "keep behavioural records for 365 to 1825 days, or with -1 for ever")
 	flags.Int64Var(&f.dailyShare, "daily-share-mib", 32, "let one agent store this many MiB a day, or with -1 any amount")
@@ -117,8 +115,8 @@ a chain. Replicas share one PostgreSQL and copies of the three keys.`,
 			return err
 		}
 		f.config.Logger.Info("registry", "operator", operator.ID, "public_url", f.config.URL, "anchor_wallet", f.config.Publisher.Sender())
-		if f.evm.URL == "" {
-			f.config.Logger.Warn("anchors go to a local log, which is no chain; --evm-url names one")
+		if f.config.Publisher.Sender() == ledger.NoSender {
+			f.config.Logger.Warn("anchors go to a local log, which is no chain; --evm-url and --evm-key-file name one")
 		}
 		s := service{handler: r, logger: f.config.Logger, health: r.Ready, keys: keys, background: r.Run}
 		return f.serving(cmd.Context(), db, s.logger, func() error { return s.serve(cmd.Context(), ln) })
@@ -138,7 +136,6 @@ func ownURL(ln net.Listener) string {
 // read checks the flags before anything is written.
 func (f *registryFlags) read() (err error) {
 	c := &f.config
-	f.evm.URL = cmp.Or(f.evm.URL, os.Getenv("MOLT_EVM_URL"))
 	switch days := f.retentionDays; {
 	case f.dir == "":
 		return usagef("--dir names no folder")
@@ -150,8 +147,6 @@ func (f *registryFlags) read() (err error) {
 		return usagef("--retention-days takes 365 to 1825, or -1")
 	case f.dailyShare != -1 && (f.dailyShare < 1 || f.dailyShare > 1<<20):
 		return usagef("--daily-share-mib takes 1 to 1048576, or -1")
-	case (f.evm.URL == "") != (f.evm.Sender == "") || f.evm.URL == "" && f.evm.ChainID != 0:
-		return usagef("anchoring on a chain needs both --evm-url and --evm-sender")
 	}
 	c.DailyShare = f.dailyShare << 20
 	c.Retention = time.Duration(f.retentionDays) * 24 * time.Hour
@@ -185,12 +180,7 @@ func (f *registryFlags) read() (err error) {
 	if f.resolveWeb {
 		c.Resolver = did.Multi(did.KeyResolver{}, did.NewCache(did.NewWebResolver(did.WithAllowedNetworks(c.AllowedNetworks...))))
 	}
-	if f.evm.URL != "" {
-		if c.Publisher, err = ledger.NewEVM(f.evm); err != nil {
-			return usageError{err}
-		}
-	}
-	return nil
+	return f.chain.apply(c)
 }
 
 // openFolder loads the keys and the anchor log, and makes what is missing.

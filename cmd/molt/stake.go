@@ -1,0 +1,138 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/molt-go/molt/registry"
+	"github.com/molt-go/molt/registry/stake"
+)
+
+func init() {
+	verbs = append(verbs, func() *cobra.Command {
+		return group("stake", "Deploy and use the stake contract, which is unaudited", stakeDeploy(), stakeDeposit(), stakeExit(), stakeShow())
+	})
+}
+
+// chainWait ends the wait for a transaction, and so has the reason printed.
+const chainWait = 10 * time.Minute
+
+func stakeDeploy() *cobra.Command {
+	cmd := &cobra.Command{Use: "deploy", Short: "Deploy a stake contract and print its address", Args: cobra.NoArgs}
+	node := addEVMFlags(cmd).withWallet(cmd)
+	var terms stake.Terms
+	flags := cmd.Flags()
+	flags.StringVar(&terms.Token, "token", "", "the ERC-20 token's `ADDRESS` (default: USDC, on Base, Base Sepolia and Ethereum)")
+	flags.StringVar(&terms.Operator, "operator", "", "the `ADDRESS` of the registry's wallet (default: the one that deploys)")
+	flags.StringVar(&terms.Treasury, "treasury", "", "the `ADDRESS` that gets forfeited stakes (default: the operator)")
+	flags.StringVar(&terms.Minimum, "minimum", "10", "the least deposit, in whole `TOKENS`")
+	days := flags.Uint16("exit-days", 90, "the `DAYS` that a staker waits to leave without the operator")
+	required(cmd, "evm-key-file")
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		if err := refuseEmptyFlags(cmd, "token", "operator", "treasury", "minimum"); err != nil {
+			return err
+		}
+		if *days < 1 || *days > 3650 {
+			return usagef("--exit-days takes 1 to 3650")
+		}
+		terms.ExitDelay = time.Duration(*days) * 24 * time.Hour
+		evm, err := node.open()
+		if err != nil {
+			return err
+		}
+		ctx, cancel := context.WithTimeout(cmd.Context(), chainWait)
+		defer cancel()
+		contract, err := stake.Deploy(ctx, evm, terms)
+		if err != nil {
+			return err
+		}
+		_, err = fmt.Fprintln(cmd.OutOrStdout(), contract.Address())
+		return err
+	}
+	return cmd
+}
+
+// onContract makes cmd run use on the contract that its flags name.
+func onContract(cmd *cobra.Command, node *evmFlags, use func(context.Context, *stake.Contract, []string) error) *cobra.Command {
+	address := requiredFlag(cmd, "contract", "the stake contract's `ADDRESS`")
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		evm, err := node.open()
+		if err != nil {
+			return err
+		}
+		contract, err := stake.Open(evm, *address)
+		if err != nil {
+			return usagef("--contract: %w", err)
+		}
+		ctx, cancel := context.WithTimeout(cmd.Context(), chainWait)
+		defer cancel()
+		return use(ctx, contract, args)
+	}
+	return cmd
+}
+
+func stakeDeposit() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "deposit DID AMOUNT",
+		Short: "Stake tokens for an agent, and print the reference for POST /identity/stake",
+		Args:  cobra.ExactArgs(2),
+	}
+	node := addEVMFlags(cmd).withWallet(cmd)
+	required(cmd, "evm-key-file")
+	return onContract(cmd, node, func(ctx context.Context, contract *stake.Contract, args []string) error {
+		reference, err := contract.Deposit(ctx, args[0], args[1])
+		if err != nil {
+			return err
+		}
+		_, err = fmt.Fprintln(cmd.OutOrStdout(), reference)
+		return err
+	})
+}
+
+func stakeExit() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "exit DID",
+		Short: "Leave without the operator: give notice, and run it again after the delay to withdraw",
+		Args:  cobra.ExactArgs(1),
+	}
+	node := addEVMFlags(cmd).withWallet(cmd)
+	asJSON := jsonFlag(cmd)
+	required(cmd, "evm-key-file")
+	return onContract(cmd, node, func(ctx context.Context, contract *stake.Contract, args []string) error {
+		found, err := contract.Exit(ctx, args[0])
+		if err != nil {
+			return err
+		}
+		return printStake(cmd, found, *asJSON)
+	})
+}
+
+func stakeShow() *cobra.Command {
+	cmd := &cobra.Command{Use: "show REFERENCE", Short: "Print what the contract says of a deposit", Args: cobra.ExactArgs(1)}
+	asJSON := jsonFlag(cmd)
+	return onContract(cmd, addEVMFlags(cmd), func(ctx context.Context, contract *stake.Contract, args []string) error {
+		found, err := contract.Inspect(ctx, args[0])
+		if err != nil {
+			return err
+		}
+		return printStake(cmd, found, *asJSON)
+	})
+}
+
+func printStake(cmd *cobra.Command, s registry.Stake, asJSON bool) error {
+	if asJSON {
+		return printJSON(cmd, s)
+	}
+	line := printable(s.Amount) + " " + s.State
+	switch {
+	case s.Violation != "":
+		line += ", for the violation record with the hash " + s.Violation
+	case s.State == "held" && !s.ExitAt.IsZero():
+		line += ", and can be withdrawn from " + s.ExitAt.Format(time.RFC3339)
+	}
+	_, err := fmt.Fprintln(cmd.OutOrStdout(), line)
+	return err
+}
