@@ -218,6 +218,14 @@ func TestEVMGoesOnFromItsNotes(t *testing.T) {
 	assert.EqualValues(t, 1, r.Number("eth_getTransactionCount", r.Sender(), "pending"))
 }
 
+func TestEVMWaitsForAReceiptThatComesAfterItsNonce(t *testing.T) {
+	r := newRig(t, nil)
+	r.stalls(testchain.Answering("eth_getTransactionReceipt", testchain.Null), r.submit)
+	_, err := r.submit(t.Context())
+	require.NoError(t, err)
+	assert.EqualValues(t, 1, r.Number("eth_getTransactionCount", r.Sender(), "pending"))
+}
+
 func TestEVMOutbidsAStuckTransactionUnderItsCeiling(t *testing.T) {
 	r := newRig(t, func(c *ledger.EVMConfig) { c.MaxFeePerGas = 30 * gwei })
 	r.Ask(nil, "evm_setAutomine", false)

@@ -1,6 +1,7 @@
 package eth
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -28,6 +29,8 @@ type Attempt struct {
 	Since uint64 `json:"since"`
 	// Fees is nil until something is offered under Nonce.
 	Fees *Fees `json:"fees,omitempty"`
+	// Used is the block at which Nonce was first seen used, with no receipt of ours.
+	Used uint64 `json:"used,omitempty"`
 	// Hashes are all versions of the transaction. Any of them may get into a block.
 	Hashes []Word `json:"hashes,omitempty"`
 }
@@ -133,9 +136,15 @@ func (s *sending) mined(ctx context.Context) (Receipt, error) {
 // push does what a transaction that is in no block needs next.
 func (s *sending) push(ctx context.Context, nonce uint64, head Block) error {
 	height := uint64(head.Number)
+	if s.attempt.Fees != nil && nonce > s.attempt.Nonce {
+		if err := s.awaitReceipt(ctx, height); err != nil {
+			return err
+		}
+	}
 	if s.attempt.Nonce != nonce || s.attempt.Since == 0 && s.attempt.Fees == nil {
 		s.attempt = Attempt{Nonce: nonce, Since: height, Hashes: s.attempt.Hashes}
 	}
+	s.attempt.Used = 0 // a reorganisation may have freed the nonce again
 	overdue := height >= s.attempt.Since+patience
 	if s.attempt.Fees == nil {
 		return s.begin(ctx, head, overdue)
@@ -152,6 +161,34 @@ func (s *sending) push(ctx context.Context, nonce uint64, head Block) error {
 		}
 	}
 	return s.remind(ctx, head)
+}
+
+// awaitReceipt returns nil once it is clear that another transaction used the
+// attempt's nonce. A node can show a nonce as used before it has the receipt, and
+// to go on to the next nonce then would pay twice.
+func (s *sending) awaitReceipt(ctx context.Context, height uint64) error {
+	const noReceipt = waiting("the nonce is used, and the node has no receipt yet")
+	if s.attempt.Used == 0 {
+		s.attempt.Used = max(height, 1)
+		return cmp.Or(s.keep(s.attempt), error(noReceipt))
+	}
+	if height >= s.attempt.Used+patience {
+		return nil
+	}
+	for _, hash := range s.attempt.Hashes {
+		known, err := s.knows(ctx, hash)
+		if err != nil || known {
+			return cmp.Or(err, error(noReceipt))
+		}
+	}
+	return nil
+}
+
+// knows reports whether the node has a transaction, in its pool or in a block.
+func (s *sending) knows(ctx context.Context, hash Word) (bool, error) {
+	var transaction *struct{}
+	err := s.ask(ctx, &transaction, "eth_getTransactionByHash", hash)
+	return transaction != nil, err
 }
 
 // begin makes the first offer under a nonce. If another transaction waits under
@@ -178,11 +215,11 @@ func (s *sending) begin(ctx context.Context, head Block, overdue bool) error {
 // remind offers the transaction again if the node has lost it.
 func (s *sending) remind(ctx context.Context, head Block) error {
 	if n := len(s.attempt.Hashes); n > 0 {
-		var known *struct{}
-		if err := s.ask(ctx, &known, "eth_getTransactionByHash", s.attempt.Hashes[n-1]); err != nil {
+		known, err := s.knows(ctx, s.attempt.Hashes[n-1])
+		if err != nil {
 			return err
 		}
-		if known != nil {
+		if known {
 			return waiting(fmt.Sprintf("transaction %s is in no block yet", s.attempt.Hashes[n-1]))
 		}
 	}
