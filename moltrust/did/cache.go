@@ -25,9 +25,8 @@ const (
 // When a signature does not fit a cached document, [Verify] has the cache ask
 // again, at most once a second for each DID. A new key thus works at once.
 type Cache struct {
-	next  Resolver
-	clock func() time.Time
-	docs  *cache.Cache[string, *cached]
+	next Resolver
+	docs *cache.Cache[string, *cached]
 }
 
 type cached struct {
@@ -49,7 +48,7 @@ func NewCache(r Resolver, opts ...Option) *Cache {
 	if c.clock == nil {
 		c.clock = time.Now
 	}
-	return &Cache{r, c.clock, cache.New[string, *cached](min(c.ttl, maxTTL), c.maxEntries, maxCacheBytes, c.clock)}
+	return &Cache{r, cache.New[string, *cached](min(c.ttl, maxTTL), c.maxEntries, maxCacheBytes, c.clock)}
 }
 
 // Resolve implements [Resolver].
@@ -62,7 +61,7 @@ func (c *Cache) Resolve(ctx context.Context, id string) (*Document, error) {
 	var renewed time.Time
 	var due func(*cached) bool
 	if check.doubts {
-		renewed = c.clock()
+		renewed = c.docs.Now()
 		due = func(old *cached) bool {
 			if renewed.Sub(old.renewed).Abs() < renewEvery {
 				return false

@@ -53,6 +53,9 @@ func New[K comparable, V any](ttl time.Duration, maxEntries, maxBytes int, clock
 	}
 }
 
+// Now returns the time by the cache's clock.
+func (c *Cache[K, V]) Now() time.Time { return c.clock() }
+
 // Get returns the fresh value for key, or calls fetch on the caller's goroutine.
 func (c *Cache[K, V]) Get(ctx context.Context, key K, fetch func() (Item[V], error)) (V, error) {
 	return c.Renew(ctx, key, nil, fetch)
