@@ -7,7 +7,8 @@
 // for your tests.
 //
 // To send, make a [Client]. To do both with one handler, and to work off the
-// inbox as well, run an [Agent].
+// inbox as well, run an [Agent]. A slow handler streams its answer with
+// [WritePiece], and [Client.Stream] shows the pieces to its caller.
 //
 // Only attestation A proves a caller. Use [Delivery.Caller], which is zero
 // otherwise, and never a name that the body gives.

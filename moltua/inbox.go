@@ -1,6 +1,7 @@
 package moltua
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -8,6 +9,7 @@ import (
 	"iter"
 	"net/http"
 	"net/url"
+	"slices"
 	"strings"
 	"time"
 
@@ -66,6 +68,8 @@ type storedMessageJSON struct {
 	Parts    []moltprotocol.Part        `json:"parts"`
 	Metadata moltprotocol.Metadata      `json:"metadata"`
 	Extra    map[string]json.RawMessage `json:"extra"`
+	TurnID   string                     `json:"turnId"`
+	Status   moltprotocol.State         `json:"status"`
 }
 
 func (m storedMessageJSON) message() moltprotocol.Message {
@@ -77,6 +81,29 @@ func parseStoredTask(data []byte) (StoredTask, error) {
 	if err := strictjson.Unmarshal(data, &w); err != nil {
 		return StoredTask{}, badResponse(err)
 	}
+	return w.task()
+}
+
+// upTo leaves out what follows the latest turn with this sender's id and its answers.
+func (w storedTaskJSON) upTo(turnID string) storedTaskJSON {
+	for i, m := range slices.Backward(w.Messages) {
+		if m.Role == moltprotocol.RoleAgent || m.TurnID != turnID {
+			continue
+		}
+		end := i + 1
+		for end < len(w.Messages) && w.Messages[end].Role == moltprotocol.RoleAgent {
+			end++
+		}
+		if end < len(w.Messages) && end > i+1 {
+			w.Status = cmp.Or(w.Messages[end-1].Status, w.Status) // the task's own state is a later turn's
+		}
+		w.Messages = w.Messages[:end]
+		break
+	}
+	return w
+}
+
+func (w storedTaskJSON) task() (StoredTask, error) {
 	if w.ID == "" || w.Intent == "" || len(w.Messages) == 0 {
 		return StoredTask{}, badResponse(errors.New("a task lacks its id, intent or messages"))
 	}
@@ -190,15 +217,23 @@ func splitPage(body []byte) (tasks []byte, next string, err error) {
 // Task reads a task that this agent sent to a number, or, with its own number,
 // one that it received.
 func (c *Client) Task(ctx context.Context, to moltnumber.Number, taskID string) (StoredTask, error) {
+	return c.taskUpTo(ctx, to, taskID, "")
+}
+
+// taskUpTo reads a task as if turnID, unless it is empty, were its latest turn.
+func (c *Client) taskUpTo(ctx context.Context, to moltnumber.Number, taskID, turnID string) (StoredTask, error) {
 	id, err := pathSegment(taskID)
 	if err != nil {
 		return StoredTask{}, err
 	}
-	body, err := c.fetch(ctx, c.reach(http.MethodGet, to, "/tasks/"+id), maxResponseBytes)
-	if err != nil {
+	var w storedTaskJSON
+	if err := c.call(ctx, c.reach(http.MethodGet, to, "/tasks/"+id), &w); err != nil {
 		return StoredTask{}, err
 	}
-	return parseStoredTask(body)
+	if turnID != "" {
+		w = w.upTo(turnID)
+	}
+	return w.task()
 }
 
 // Cancel ends a task that this agent sent to a number, or, with its own number,

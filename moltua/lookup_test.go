@@ -44,6 +44,10 @@ func TestCard(t *testing.T) {
 	card, _, err = f.client().Card(t.Context(), f.Caller.Number, certchain.Trust{})
 	require.ErrorIs(t, err, certchain.ErrUntrusted)
 	assert.Nil(t, card)
+	former := must(certchain.IssueCarrier(certificate, moltprotocol.GenerateKey()))
+	f.SIM.CarrierCertificate = &former // from a root that the carrier has left
+	_, _, err = f.client(loopback).Card(t.Context(), f.Caller.Number, trust)
+	require.NoError(t, err)
 	_, _, err = f.client().Card(t.Context(), f.SIM.Number, trust)
 	require.ErrorIs(t, err, moltua.ErrBadResponse, "a true card, but of somebody else")
 }

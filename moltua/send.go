@@ -31,6 +31,9 @@ type Result struct {
 type Queued struct {
 	Code        moltprotocol.Code `json:"code"` // such as [moltprotocol.CodeOffline]
 	AwayMessage string            `json:"awayMessage,omitempty"`
+	// TurnID is the sender's id of a turn in a session, whose turns share one task.
+	// It lets [Client.Wait] pick this turn's answer.
+	TurnID string `json:"turnId,omitempty"`
 }
 
 // queued returns nil unless e says that a task waits.
@@ -43,6 +46,14 @@ func queued(e *moltprotocol.Error) *Queued {
 		return nil
 	}
 	return &Queued{Code: e.Code, AwayMessage: moltprotocol.Metadata(e.Data).Text("away_message")}
+}
+
+// turnIDOf returns "" for a task that has only one turn.
+func turnIDOf(task moltprotocol.Task) string {
+	if task.SessionID == "" {
+		return ""
+	}
+	return task.ID
 }
 
 // NewTask returns a task for [Client.Send].
@@ -66,6 +77,7 @@ func (c *Client) Send(ctx context.Context, to moltnumber.Number, task moltprotoc
 	body, err := c.fetch(ctx, r, maxResponseBytes)
 	if refusal := (*moltprotocol.Error)(nil); errors.As(err, &refusal) {
 		if why := queued(refusal); why != nil {
+			why.TurnID = turnIDOf(task)
 			return Result{TaskID: refusal.TaskID(), SessionID: task.SessionID, State: moltprotocol.StateSubmitted, Queued: why}, nil
 		}
 	}

@@ -14,13 +14,13 @@ const maxWaitPause = 10 * time.Second
 // Wait returns the result of a queued task once it is answered or has ended, for
 // as long as ctx lasts. It follows the task's stream. Where there is none, it
 // reads the task every second at first and every ten in the end. A result that
-// is not queued comes back as it is. The turns of a call share one task, so for
-// a call it waits for the latest turn's answer.
+// is not queued comes back as it is. Each turn of a call gets its own answer; on
+// a carrier that does not name the turns, it is the latest turn's.
 func (c *Client) Wait(ctx context.Context, to moltnumber.Number, result Result) (Result, error) {
 	if result.Queued == nil {
 		return result, nil
 	}
-	w := waiter{client: c, to: to, result: result, show: func(Event) {}}
+	w := waiter{client: c, to: to, turnID: result.Queued.TurnID, result: result, show: func(Event) {}}
 	err := w.wait(ctx)
 	return w.result, err
 }
@@ -34,7 +34,7 @@ func (c *Client) Wait(ctx context.Context, to moltnumber.Number, result Result) 
 // its TaskID if the carrier has named one.
 func (c *Client) Stream(ctx context.Context, to moltnumber.Number, task moltprotocol.Task, show func(Event)) (Result, error) {
 	task = c.prepare(task)
-	w := waiter{client: c, to: to, result: Result{SessionID: task.SessionID}, show: show}
+	w := waiter{client: c, to: to, turnID: turnIDOf(task), result: Result{SessionID: task.SessionID}, show: show}
 	if show == nil {
 		w.show = func(Event) {}
 	}
@@ -60,6 +60,7 @@ func (c *Client) Stream(ctx context.Context, to moltnumber.Number, task moltprot
 type waiter struct {
 	client *Client
 	to     moltnumber.Number
+	turnID string // empty if the task has only one turn
 	show   func(Event)
 
 	result  Result
@@ -98,9 +99,9 @@ func (w *waiter) follow(ctx context.Context) error {
 		w.note(event)
 		switch {
 		case event.Type != EventMessage:
-		case event.State.IsFinal(): // nothing can follow it
+		case event.State.IsFinal() && w.turnID == "":
 			w.settle(event.State, &moltprotocol.Answer{Parts: event.Message.Parts, Metadata: event.Metadata})
-		case event.Sequence > w.earlier: // it may answer an earlier turn
+		case event.Sequence > w.earlier: // it may answer another turn, or not be the last word
 			if err := w.read(ctx); err != nil {
 				return err
 			}
@@ -113,7 +114,7 @@ func (w *waiter) follow(ctx context.Context) error {
 }
 
 func (w *waiter) read(ctx context.Context) error {
-	task, err := w.client.Task(ctx, w.to, w.result.TaskID)
+	task, err := w.client.taskUpTo(ctx, w.to, w.result.TaskID, w.turnID)
 	if err != nil {
 		return err
 	}
@@ -132,6 +133,7 @@ func (w *waiter) note(event Event) {
 		w.result.SessionID = event.SessionID
 	}
 	if event.Queued != nil {
+		event.Queued.TurnID = w.turnID
 		w.result.State, w.result.Queued = moltprotocol.StateSubmitted, event.Queued
 	}
 	if event.Cursor != "" {
