@@ -107,3 +107,36 @@ func ExampleAgent() {
 	}
 	log.Println(err)
 }
+
+func ExampleStreamAnswer() {
+	carrier := moltuatest.NewCarrier()
+	webhook := moltua.Middleware(carrier.SIM)(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		_ = moltua.StreamAnswer(w, r, func(ctx context.Context) (moltprotocol.Answer, error) {
+			return moltprotocol.Answer{}, moltua.WritePiece(ctx, moltprotocol.TextPart("Once upon a time"))
+		})
+	}))
+
+	// This carrier has no streams, so it gets the joined pieces.
+	recorder := httptest.NewRecorder()
+	webhook.ServeHTTP(recorder, carrier.Valid("Tell me a story."))
+	fmt.Println(recorder.Body)
+	// Output: {"message":{"role":"agent","parts":[{"type":"text","text":"Once upon a time"}]}}
+}
+
+func ExampleClient_Transport() {
+	sim, err := moltsim.Load("agent.moltsim.json")
+	if err != nil {
+		log.Fatal(err)
+	}
+	client, err := moltua.NewClient(sim)
+	if err != nil {
+		log.Fatal(err)
+	}
+	signing := &http.Client{Transport: client.Transport(nil)}
+	card, err := signing.Get(sim.CallBase + "/SOLR-47QD-GKWV-NPWQ-2YW0/agent.json")
+	if err != nil {
+		log.Fatal(err)
+	}
+	defer card.Body.Close()
+	fmt.Println(card.Status)
+}
