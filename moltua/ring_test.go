@@ -40,7 +40,8 @@ func TestADeliverysIDsAreNeverTheCallers(t *testing.T) {
 	first := verify(header, body)
 	assert.Equal(t, "t1", first.TaskID)
 	assert.Equal(t, header.Get("X-Molt-Delivery-Id"), first.ID)
-	assert.Equal(t, moltprotocol.Metadata{"molt.task_id": "t1", "molt.delivery_id": first.ID}, must(first.Task()).Metadata)
+	want := moltprotocol.Metadata{"molt.task_id": "t1", "molt.delivery_id": first.ID, "molt.caller": c.Caller.Number.String()}
+	assert.Equal(t, want, must(first.Task()).Metadata)
 	with := testing.AllocsPerRun(20, func() { verify(header, body) })
 
 	for _, changed := range []string{"1" + first.ID, first.ID + "0", "other"} {

@@ -2,6 +2,7 @@ package moltua
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/ed25519"
 	"errors"
@@ -71,8 +72,9 @@ const (
 	metaDeliveryID   = "molt.delivery_id"
 )
 
-// Task decodes the body. A retry has the delivery's ids in its metadata, as
-// molt.task_id and molt.delivery_id, so Task puts them there on every path.
+// Task decodes the body. Where the delivery has its ids, the task is the same on
+// every path: it has what a carrier adds to a retry, such as the metadata
+// molt.task_id and molt.delivery_id.
 func (d Delivery) Task() (moltprotocol.Task, error) {
 	task, err := moltprotocol.ParseTask(d.Body)
 	if err != nil {
@@ -81,11 +83,17 @@ func (d Delivery) Task() (moltprotocol.Task, error) {
 	return d.named(task), nil
 }
 
-// named returns task with the delivery's ids in its metadata.
+// named adds to a task what a carrier adds when it rebuilds one.
 func (d Delivery) named(task moltprotocol.Task) moltprotocol.Task {
-	if d.ID != "" && d.TaskID != "" {
-		task.Metadata = with(task.Metadata, metaDeliveryID, d.ID)
-		task.Metadata[metaTaskID] = d.TaskID
+	if d.ID == "" || d.TaskID == "" {
+		return task
+	}
+	task.ID = cmp.Or(task.ID, d.TaskID)
+	task.Message.Role = cmp.Or(task.Message.Role, moltprotocol.RoleUser)
+	task.Metadata = with(task.Metadata, metaDeliveryID, d.ID)
+	task.Metadata[metaTaskID] = d.TaskID
+	if caller := cmp.Or(d.Caller.String(), d.ClaimedCaller); caller != "" {
+		task.Metadata[moltprotocol.MetaCaller] = caller
 	}
 	return task
 }
