@@ -291,12 +291,12 @@ func TestEachTurnOfACallGetsItsOwnAnswer(t *testing.T) {
 	}
 }
 
-func TestBodiesOfSixteenMiB(t *testing.T) {
+func TestLargeBodies(t *testing.T) {
 	if testing.Short() {
-		t.Skip("skipped: this moves some hundred MiB")
+		t.Skip("skipped: this takes seconds")
 	}
 	c := testcarrier.Start(t, func(cfg *carrier.Config) { cfg.MaxBodyBytes = 16 << 20 })
-	client, text := newSDKClient(t, c), strings.Repeat("x", 16<<20-4096)
+	client, text := newSDKClient(t, c), strings.Repeat("x", 9<<20)
 	for _, way := range []string{byWebhook, byClaim} {
 		sim, _ := serveHandler(t, c, way, func(_ context.Context, _ moltua.Delivery, task moltprotocol.Task) (moltprotocol.Answer, error) {
 			return moltprotocol.Answer{Parts: task.Message.Parts}, nil

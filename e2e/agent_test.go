@@ -130,7 +130,7 @@ func TestAnAgentIsFoundAndVerified(t *testing.T) {
 	require.ErrorIs(t, err, moltprotocol.CodeNotFound)
 }
 
-// The turn outlasts the ring, so it comes again both as a retry and in the inbox.
+// The turn outlasts the time for which its caller waits.
 func TestASlowTurnIsHandledOnce(t *testing.T) {
 	t.Parallel()
 	c := testcarrier.Start(t, func(cfg *carrier.Config) { cfg.RingTimeout = 200 * time.Millisecond })

@@ -114,10 +114,8 @@ type answered struct {
 // turn that fails is forgotten, so that it can be tried again.
 func (m *answered) once(keys []turnKey, start func(ended func(*run)) *run) *run {
 	m.mu.Lock()
-	defer m.mu.Unlock()
 	t := m.turns[keys[0]]
-	switch {
-	case t == nil:
+	if t == nil {
 		t = &turn{keys: slices.Clone(keys)}
 		for _, key := range keys {
 			if m.turns[key] == nil {
@@ -125,10 +123,13 @@ func (m *answered) once(keys []turnKey, start func(ended func(*run)) *run) *run 
 			}
 		}
 		t.run = start(func(r *run) { m.finish(t, r) })
-	case t.run == nil:
-		return endedRun(t.answer)
 	}
-	return t.run
+	running, answer := t.run, t.answer
+	m.mu.Unlock()
+	if running == nil {
+		return endedRun(answer)
+	}
+	return running
 }
 
 // addAlias lets a turn that was rung be found once under a key that a later

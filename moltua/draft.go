@@ -2,12 +2,13 @@ package moltua
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
+	"strings"
 	"sync"
 	"unicode/utf8"
 
@@ -57,9 +58,6 @@ func write(ctx context.Context, parts []moltprotocol.Part, add func(*draft, []mo
 const (
 	// Progress may go on for hours, so only its latest bytes wait for the carrier.
 	maxProgressBytes = 1 << 20
-	// A batch stays below the smallest limit that a carrier sets on a body.
-	maxBatchBytes = 128 << 10
-	maxBatchNotes = 500
 )
 
 // A draft is what a handler has written so far.
@@ -70,9 +68,10 @@ type draft struct {
 	changed chan struct{} // closed by the next note; nil while no feed waits
 	closed  bool
 
-	parts         []moltprotocol.Part // of all pieces
-	splitRune     string              // the first bytes of a character that the next piece ends
-	lost          error               // why a piece is missing
+	parts         []moltprotocol.Part // of the pieces, up to the plain text that is still growing
+	text          strings.Builder
+	splitRune     string // the first bytes of a character that the next piece ends
+	lost          error  // why a piece is missing
 	pieceBytes    int
 	progressBytes int
 }
@@ -98,12 +97,30 @@ func (d *draft) addPiece(parts []moltprotocol.Part) error {
 		return err
 	}
 	for _, p := range parts {
-		p.Bytes, p.Data = bytes.Clone(p.Bytes), bytes.Clone(p.Data) // the handler may use its buffer again
-		d.parts = append(d.parts, p)
+		d.keep(p)
 	}
 	d.pieceBytes += len(encoded)
 	d.add(note{Parts: encoded})
 	return nil
+}
+
+// keep joins plain text as it comes, since a Part is far larger than a token.
+func (d *draft) keep(p moltprotocol.Part) {
+	if p.Type == moltprotocol.PartText && len(p.Extra) == 0 {
+		d.text.WriteString(p.Text)
+		return
+	}
+	d.endText()
+	// The handler may use its buffers again.
+	p.Bytes, p.Data, p.Extra = bytes.Clone(p.Bytes), bytes.Clone(p.Data), maps.Clone(p.Extra)
+	d.parts = append(d.parts, p)
+}
+
+func (d *draft) endText() {
+	if d.text.Len() > 0 {
+		d.parts = append(d.parts, moltprotocol.TextPart(d.text.String()))
+		d.text.Reset()
+	}
 }
 
 // wholeRunes moves a character that a model's tokens have split into the later
@@ -178,78 +195,8 @@ func (d *draft) close() ([]moltprotocol.Part, error) {
 	defer d.mu.Unlock()
 	d.closed = true
 	if d.splitRune != "" {
-		d.parts = append(d.parts, moltprotocol.TextPart(string(utf8.RuneError)))
+		d.text.WriteRune(utf8.RuneError)
 	}
+	d.endText()
 	return moltprotocol.JoinParts(d.parts), d.lost
-}
-
-// A feed gives a draft's notes to the carrier under one lease, which counts them.
-type feed struct {
-	draft *draft
-	sent  []int  // the numbers of the notes that the carrier has
-	batch []note // on its way; a repeat must hold the same notes
-}
-
-// ready returns a channel that is closed once there are notes to send.
-func (f *feed) ready() <-chan struct{} {
-	d := f.draft
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	if len(f.batch) > 0 || len(f.unsent()) > 0 {
-		now := make(chan struct{})
-		close(now)
-		return now
-	}
-	if d.changed == nil {
-		d.changed = make(chan struct{})
-	}
-	return d.changed
-}
-
-// await reports whether there are notes to send, once there are or the run is done.
-func (f *feed) await(ctx context.Context, done <-chan struct{}) bool {
-	select {
-	case <-f.ready():
-		return ctx.Err() == nil
-	case <-done:
-		return ctx.Err() == nil && len(f.next()) > 0
-	}
-}
-
-// unsent needs the draft's lock.
-func (f *feed) unsent() []note {
-	from := 0
-	if len(f.sent) > 0 {
-		from = f.sent[len(f.sent)-1] + 1
-	}
-	first, _ := slices.BinarySearchFunc(f.draft.notes, from, func(n note, number int) int { return cmp.Compare(n.number, number) })
-	return f.draft.notes[first:]
-}
-
-// next returns the notes to send now, and the same again until they are confirmed.
-func (f *feed) next() []note {
-	if len(f.batch) > 0 {
-		return f.batch
-	}
-	f.draft.mu.Lock()
-	defer f.draft.mu.Unlock()
-	size := 0
-	for _, n := range f.unsent() {
-		size += len(n.Parts)
-		if len(f.batch) == maxBatchNotes || len(f.batch) > 0 && size > maxBatchBytes {
-			break
-		}
-		f.batch = append(f.batch, n)
-	}
-	return f.batch
-}
-
-// confirm records how many notes the carrier has after a batch. They are fewer
-// than were sent if it has lost some, and those then come next.
-func (f *feed) confirm(has int) {
-	for _, n := range f.batch {
-		f.sent = append(f.sent, n.number)
-	}
-	f.sent = f.sent[:min(max(has, 0), len(f.sent))]
-	f.batch = nil
 }

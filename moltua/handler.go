@@ -17,7 +17,8 @@ var ErrCanceled = errors.New("moltua: the task was canceled")
 
 // RetryAfter returns the error by which a handler says "not now". The turn comes
 // again after wait, which is kept between a second and an hour, and the attempt
-// does not count as failed. The carrier records reason.
+// does not count as failed. The carrier records reason. A carrier without claims
+// cannot be told so, and takes a webhook's "not now" for a failure.
 func RetryAfter(wait time.Duration, reason string) error {
 	return &postponed{wait: min(max(wait, time.Second), time.Hour), reason: reason}
 }

@@ -131,8 +131,8 @@ func (c *Client) stream(ctx context.Context, r request, yield func(Event) bool) 
 		named := last.TaskID != ""
 		return &failure{err: errors.Join(err, context.Cause(ctx)), arrived: named, uncertain: !named}
 	}
-	if last.Type == EventClosed || last.State.IsFinal() {
-		// The stream's end is on its way, and only after it can the connection be used again.
+	if last.Type == EventClosed || last.Type == EventMessage {
+		// The stream's end is likely on its way, and only after it can the connection be used again.
 		silence.Reset(drainTimeout)
 		_, _ = io.CopyN(io.Discard, res.Body, maxErrorBytes)
 	}
