@@ -21,6 +21,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/a2aproject/a2a-go/a2aclient"
+	"github.com/a2aproject/a2a-go/a2aclient/agentcard"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
@@ -314,14 +316,16 @@ func TestASigningTransportEarnsAttestationA(t *testing.T) {
 		return moltprotocol.TextAnswer(fmt.Sprint(d.Attestation, " ", d.Caller)), nil
 	})
 	client := newSDKClient(t, c)
-	const send = `{"jsonrpc":"2.0","id":1,"method":"message/send","params":{"message":
-		{"kind":"message","messageId":"m","role":"user","parts":[{"kind":"text","text":"who am I?"}]}}}`
-	res, err := (&http.Client{Transport: client.Transport(nil)}).Post(sim.CallBase+"/"+sim.Number.String()+"/tasks/send", "application/json", strings.NewReader(send))
+	signing := &http.Client{Transport: client.Transport(nil)}
+	card, err := agentcard.NewResolver(signing).Resolve(t.Context(), sim.CallBase+"/"+sim.Number.String())
 	require.NoError(t, err)
-	defer res.Body.Close()
-	body, err := io.ReadAll(res.Body)
+	stock, err := a2aclient.NewFromCard(t.Context(), card, a2aclient.WithJSONRPCTransport(signing))
 	require.NoError(t, err)
-	assert.Contains(t, string(body), "A "+client.Number().String())
+	result, err := stock.SendMessage(t.Context(), a2aText("who am I?"))
+	require.NoError(t, err)
+	encoded, err := json.Marshal(result)
+	require.NoError(t, err)
+	assert.Contains(t, string(encoded), "A "+client.Number().String())
 }
 
 func TestSendShowsPiecesAndCancels(t *testing.T) {

@@ -57,7 +57,7 @@ func (a *Agent) claimTasks(ctx context.Context, limit int) (entries []byte, err 
 	if err != nil {
 		return nil, err
 	}
-	body, err := a.fetch(ctx, r, int64(limit)*maxResponseBytes)
+	body, err := a.fetch(ctx, r, maxResponseBytes)
 	if err != nil {
 		return nil, err
 	}

@@ -44,7 +44,8 @@ func webhook(sim *moltsim.Profile) http.Handler {
 	}))
 }
 
-// stayOnline sends heartbeats, without which a carrier delivers nothing.
+// stayOnline sends heartbeats, without which a carrier delivers nothing. An agent
+// that was enrolled with --always-online needs none.
 func stayOnline(sim *moltsim.Profile) {
 	client, err := moltua.NewClient(sim)
 	if err != nil {
