@@ -44,8 +44,7 @@ func Read(r io.Reader, maxEventBytes int) iter.Seq2[Event, error] {
 		p := parser{in: bufio.NewReader(r), limit: maxEventBytes}
 		for {
 			event, err := p.next()
-			// A reader's own error may wrap io.EOF, and is no clean end.
-			if err == io.EOF { //nolint:errorlint
+			if err == io.EOF { //nolint:errorlint // a reader's own error may wrap io.EOF, and is no clean end
 				return
 			}
 			if !yield(event, err) || err != nil {

@@ -97,7 +97,10 @@ func FuzzRead(f *testing.F) {
 			require.Equal(t, want, got)
 			require.Equal(t, wantErr, err)
 		}
-		for event := range sse.Read(strings.NewReader(stream), int(limit)) {
+		for event, err := range sse.Read(strings.NewReader(stream), int(limit)) {
+			if err != nil {
+				require.ErrorIs(t, err, sse.ErrTooLarge)
+			}
 			require.LessOrEqual(t, len(event.Data), int(limit))
 		}
 	})
