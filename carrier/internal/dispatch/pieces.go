@@ -61,6 +61,7 @@ type pieceWriter struct {
 
 	mu      sync.Mutex
 	pending store.Pieces
+	full    bool // once one piece is left out, so are all after it
 }
 
 func (d *Dispatcher) newPieceWriter(ctx context.Context, t *task.Task) *pieceWriter {
@@ -70,11 +71,14 @@ func (d *Dispatcher) newPieceWriter(ctx context.Context, t *task.Task) *pieceWri
 	return w
 }
 
-func (w *pieceWriter) add(piece task.Piece) error {
+// add leaves a piece out if the stream has grown too long. Subscribers then miss
+// the rest until the answer comes, which has a limit of its own.
+func (w *pieceWriter) add(piece task.Piece) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if w.pending.Bytes+len(piece.Parts) > w.d.Limit.Stream() {
-		return ErrStreamTooLong
+	w.full = w.full || w.pending.Bytes+len(piece.Parts) > w.d.Limit.Stream()
+	if w.full {
+		return
 	}
 	w.pending.List = append(w.pending.List, piece)
 	w.pending.Bytes += len(piece.Parts)
@@ -82,7 +86,6 @@ func (w *pieceWriter) add(piece task.Piece) error {
 	case w.added <- struct{}{}:
 	default:
 	}
-	return nil
 }
 
 // close returns once the last pieces are stored, or have failed to be.

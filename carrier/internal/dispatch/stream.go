@@ -39,15 +39,11 @@ func (r *Ring) readStream(ctx context.Context, resp *http.Response) outcome {
 		case err != nil:
 			return broken(ctx, ifBroken, err)
 		}
-		step, err := answer.Next(event)
-		if err == nil && step.Piece.Parts != nil {
-			err = pieces.add(step.Piece)
-		}
-		switch {
-		case errors.Is(err, ErrStreamTooLong) && step.Piece.Progress:
-			// Progress can be left out without harm to the answer.
+		switch step, err := answer.Next(event); {
 		case err != nil:
 			return cannotRead(err)
+		case step.Piece.Parts != nil:
+			pieces.add(step.Piece)
 		case step.Answer != nil:
 			return r.d.answerOf(*step.Answer)
 		case step.Retry != nil:
