@@ -221,10 +221,12 @@ func FuzzRequests(f *testing.F) {
 	for route, body := range []string{
 		turn("1", "s"), rpc("message/send", a2aMessage(`,"contextId":"c"`, `"historyLength":1`)), nested(3), rpc("tasks/get", `{"id":"seed"}`),
 		`{"message":{"parts":[{"type":"file","bytes":"aGk="}]},"metadata":{"a":1},"final":true}`, `{"url":"https://h.example"}`, `{"upgradeToken":"t"}`,
+		`{"max":2,"leaseSeconds":5}`, `{"lease":"l","wait":1}`, `{"lease":"l","failed":true}`, `{"lease":"l","from":1,"pieces":[{"parts":[]}]}`,
 	} {
 		f.Add(uint8(route), body)
 	}
-	routes := []string{"/tasks/send", "", "/message", "/tasks/send", "/tasks/seed/reply", "/push", "/skills", "/direct/verify"}
+	routes := []string{"/tasks/send", "", "/message", "/tasks/send", "/tasks/seed/reply", "/push", "/direct/verify",
+		"/tasks/claim", "/tasks/seed/lease", "/tasks/seed/release", "/tasks/seed/pieces", "/skills"}
 	f.Fuzz(func(t *testing.T, route uint8, body string) {
 		scene(t, nil, func(t *testing.T, s *site) {
 			s.stop()
