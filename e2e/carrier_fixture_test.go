@@ -23,32 +23,12 @@ import (
 // by the first release and must always open. The keys are throwaway ones.
 func TestCarrierDataOfVersion1(t *testing.T) {
 	testdb.Each(t, func(t *testing.T, url string) {
-		dir := filepath.Join(t.TempDir(), "carrier")
-		require.NoError(t, os.CopyFS(dir, os.DirFS(filepath.Join("testdata", "carrier-v1"))))
-		if filepath.Ext(url) == ".db" {
-			url = "sqlite:" + filepath.Join(dir, "carrier.db")
-		} else {
-			dump, err := os.ReadFile(filepath.Join("testdata", "carrier-v1-postgres.sql"))
-			require.NoError(t, err)
-			_, err = testdb.Open(t, url).ExecContext(t.Context(), string(dump))
-			require.NoError(t, err)
-		}
+		dir, url := carrierOfVersion1(t, url)
 		// This is all that depends on today's date: the certificate holds from 2020 to 2126, and list deletes nothing.
 		assert.Contains(t, testbin.Run(t, "carrier", "list", "--dir", dir, "--db", url, "--json"), `"away_message": "Back soon"`)
 
 		dayAfter := func() time.Time { return time.Date(2026, 12, 19, 21, 0, 0, 0, time.UTC) }
-		c := tc.Start(t, func(cfg *carrier.Config) {
-			var err error
-			cfg.Key, err = moltprotocol.LoadPrivateKey(filepath.Join(dir, "carrier.key"))
-			require.NoError(t, err)
-			cfg.Certificate, err = certchain.Load[certchain.CarrierCertificate](filepath.Join(dir, "certificate.json"))
-			require.NoError(t, err)
-			cfg.Root, err = certchain.Load[certchain.Root](filepath.Join(dir, "root.json"))
-			require.NoError(t, err)
-			cfg.Store, err = carrier.NewSQLStore(t.Context(), testdb.Open(t, url))
-			require.NoError(t, err)
-			cfg.Clock = dayAfter
-		})
+		c := startVersion1(t, dir, url, func(cfg *carrier.Config) { cfg.Clock = dayAfter })
 		sim, err := moltsim.Load(filepath.Join(dir, "bob.json")) // which reads no clock
 		require.NoError(t, err)
 		bob := tc.Agent{Profile: sim, Clock: dayAfter}.At(c.Config.CallBase)
@@ -59,5 +39,35 @@ func TestCarrierDataOfVersion1(t *testing.T) {
 		// The sender's id is found by a stored hash, and the old row takes a new write.
 		assert.Equal(t, http.StatusOK, bob.Post(bob.Number, "/tasks/"+inbox[0].TaskID+"/reply", finalReply).Code())
 		assert.Equal(t, "completed", bob.Get(bob.Number, "/tasks/"+inbox[0].ID).Status)
+	})
+}
+
+// carrierOfVersion1 copies the folder, and returns it with the URL of its database.
+func carrierOfVersion1(t *testing.T, url string) (string, string) {
+	dir := filepath.Join(t.TempDir(), "carrier")
+	require.NoError(t, os.CopyFS(dir, os.DirFS(filepath.Join("testdata", "carrier-v1"))))
+	if filepath.Ext(url) == ".db" {
+		url = "sqlite:" + filepath.Join(dir, "carrier.db")
+	} else {
+		dump, err := os.ReadFile(filepath.Join("testdata", "carrier-v1-postgres.sql"))
+		require.NoError(t, err)
+		_, err = testdb.Open(t, url).ExecContext(t.Context(), string(dump))
+		require.NoError(t, err)
+	}
+	return dir, url
+}
+
+func startVersion1(t *testing.T, dir, url string, adjust func(*carrier.Config)) *tc.Carrier {
+	return tc.Start(t, func(cfg *carrier.Config) {
+		var err error
+		cfg.Key, err = moltprotocol.LoadPrivateKey(filepath.Join(dir, "carrier.key"))
+		require.NoError(t, err)
+		cfg.Certificate, err = certchain.Load[certchain.CarrierCertificate](filepath.Join(dir, "certificate.json"))
+		require.NoError(t, err)
+		cfg.Root, err = certchain.Load[certchain.Root](filepath.Join(dir, "root.json"))
+		require.NoError(t, err)
+		cfg.Store, err = carrier.NewSQLStore(t.Context(), testdb.Open(t, url))
+		require.NoError(t, err)
+		adjust(cfg)
 	})
 }
