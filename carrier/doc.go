@@ -4,7 +4,8 @@
 // prefix; start [Carrier.Run] beside it, and give each agent a MoltSIM from
 // [Carrier.Enroll]. Use [NewSQLStore] unless tasks may be lost with the process.
 //
-// A task is acknowledged only once it is stored, and is delivered at least once.
+// A task is acknowledged only once it is stored. Its agent gets it once, or again
+// under the same delivery id if a crash or a broken connection leaves a doubt.
 // Several carriers with the same Config and one PostgreSQL act as one.
 //
 // The handler serves MoltProtocol's dial routes, A2A 0.3, Agent Cards, the three
