@@ -293,7 +293,8 @@ func pages[Item, T any](load func(cursor string) (wire.Page[Item], error), open 
 					return
 				}
 			}
-			if cursor = p.NextCursor; cursor == "" {
+			cursor = p.NextCursor
+			if cursor == "" {
 				return
 			}
 		}

@@ -35,7 +35,8 @@ func (c *Client) Evaluate(ctx context.Context, ref, agent string, action jws.Act
 		action.Nonce = rand.Text()
 	}
 	request := wire.Evaluation{Ref: ref}
-	if request.Context.Action, request.Context.Agent = action, agent; action.RailVerified {
+	request.Context.Action, request.Context.Agent = action, agent
+	if action.RailVerified {
 		request.Context.ValueSource = wire.RailVerified
 	}
 	body, err := c.exchange(ctx, http.MethodPost, "/vc/aae/evaluate", request)

@@ -76,7 +76,8 @@ func (c *Client) resolveSigner(ctx context.Context, id string) (*did.Document, e
 // If the credential names an endpoint or a place in a status list of this registry
 // that belongs to another id, that id is revoked too. Its terms are not sent.
 func (c *Client) Revoke(ctx context.Context, signer *did.Signer, credential []byte, reason revocation.Reason) error {
-	if credential = bytes.TrimSpace(credential); !bytes.HasPrefix(credential, []byte("{")) {
+	credential = bytes.TrimSpace(credential)
+	if !bytes.HasPrefix(credential, []byte("{")) {
 		credential = wire.Quoted(string(credential))
 	}
 	heading, err := wire.Identify(credential)

@@ -53,7 +53,8 @@ func (m *memo[T]) get(c *Client, key string, load func() (T, time.Time, error)) 
 func (m *memo[T]) forget(keys ...string) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if m.forgets++; len(keys) == 0 {
+	m.forgets++
+	if len(keys) == 0 {
 		m.entries = nil
 	}
 	for _, key := range keys {

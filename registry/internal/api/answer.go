@@ -55,7 +55,8 @@ func Paged[Row, T any](c *Call, load func(store.Page) ([]Row, error), item func(
 	}
 	for _, row := range rows[:min(limit, len(rows))] {
 		seq, v := item(row)
-		if out.Items = append(out.Items, v); len(rows) > limit {
+		out.Items = append(out.Items, v)
+		if len(rows) > limit {
 			out.NextCursor = strconv.FormatInt(seq, 10)
 		}
 	}

@@ -31,7 +31,8 @@ func (h *Handlers) Revoke(c *api.Call, request wire.RevocationRequest) (any, err
 	if err := cmp.Or(api.CheckText("credentialId", request.ID, wire.MaxIDBytes), api.CheckDID("issuer", request.Issuer)); err != nil {
 		return nil, err
 	}
-	if request.Reason = cmp.Or(request.Reason, revocation.IssuerRevocation); !request.Reason.Known() {
+	request.Reason = cmp.Or(request.Reason, revocation.IssuerRevocation)
+	if !request.Reason.Known() {
 		return nil, api.Malformed.Errorf("reason must be one of §2.11.2, such as %s", revocation.KeyCompromise)
 	}
 	if request.Type != wire.RevocationRequestType {

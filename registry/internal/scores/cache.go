@@ -150,7 +150,8 @@ func (c *scoreCache) slot(id string) *slot {
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if s = c.slots[id]; s == nil {
+	s = c.slots[id]
+	if s == nil {
 		if len(c.slots) >= maxCachedScores {
 			for victim := range c.slots { // a random one
 				delete(c.slots, victim)

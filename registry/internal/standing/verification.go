@@ -20,6 +20,7 @@ type Verification struct {
 	*artifact.Verifier
 	// signers holds each document as it was first resolved.
 	signers map[string]resolved
+	cache   *documentCache
 }
 
 // NewVerification begins the verification of one request.
@@ -40,7 +41,7 @@ func (s *Source) newVerification(resolve func(context.Context, string) (resolved
 	verifier, err := artifact.NewVerifier(artifact.Config{
 		Resolver: did.ResolverFunc(once), Revocation: revocations, Registry: s.Operator.ID, Providers: s.Providers, Clock: s.Clock,
 	})
-	return Verification{verifier, signers}, err
+	return Verification{verifier, signers, &s.documents}, err
 }
 
 // Admit runs attempt, which verifies and stores one piece of evidence, without a
@@ -117,6 +118,7 @@ func (v Verification) Holds(agents Agents) error {
 		if err != nil {
 			return api.Fault(err)
 		}
+		v.cache.put(id, resolved{document, agent.Document}) // or every later write would parse it under its locks
 		if err := CheckSameKey(then.document, document); err != nil {
 			return err
 		}
