@@ -132,33 +132,42 @@ func (m *answerMembers) spoken() (message, parts []byte) {
 // of parts is empty says nothing, and that is an answer too.
 func (m *answerMembers) readParts() []Part {
 	_, spoken := m.spoken()
-	parts, readable := appendParts([]Part{}, spoken)
+	list := partList{parts: []Part{}}
+	list.add(spoken)
 	for _, artifact := range strictjson.Elements(m.artifacts) {
-		first := len(parts)
-		var more bool
-		parts, more = appendParts(parts, strictjson.Member(artifact, "parts"))
-		readable = readable || more
-		if len(parts) > first {
-			parts[first].label(artifact)
+		first := len(list.parts)
+		list.add(strictjson.Member(artifact, "parts"))
+		if len(list.parts) > first {
+			list.parts[first].label(artifact)
 		}
 	}
-	if readable || spoken != nil && len(parts) == 0 {
-		return parts
+	saysNothing := spoken != nil && len(list.parts) == 0
+	if saysNothing || list.unreadable < min(len(list.parts), maxUnreadableParts) {
+		return list.parts
 	}
 	return nil
 }
 
-// appendParts also reports whether any part of the array could be read.
-func appendParts(parts []Part, array []byte) (_ []Part, readable bool) {
+// maxUnreadableParts is where a body counts as text. Otherwise every two bytes of nonsense could cost a part.
+const maxUnreadableParts = 16
+
+type partList struct {
+	parts      []Part
+	unreadable int
+}
+
+func (l *partList) add(array []byte) {
 	for _, original := range strictjson.Elements(array) {
+		if l.unreadable == maxUnreadableParts {
+			return
+		}
 		part, err := readAnyPart(original)
 		if err != nil {
 			part = TextPart(string(original))
+			l.unreadable++
 		}
-		parts = append(parts, part)
-		readable = readable || err == nil
+		l.parts = append(l.parts, part)
 	}
-	return parts, readable
 }
 
 // readAnyPart reads a part of MoltProtocol or of A2A.

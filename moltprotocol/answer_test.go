@@ -108,6 +108,7 @@ func TestAnswersThatAreText(t *testing.T) {
 	for _, body := range []string{
 		"", "plain", "null", `{"message":"text"}`, `{"error":0.03,"mean":5}`, `{"parts":[{"type":"bolt"}]}`,
 		`{"message":{"parts":[null,{},{"type":"text","text":5}]}}`, `{"artifacts":[{"parts":[]},7]}`, `{` + saysHi,
+		`{"message":{"parts":[` + strings.Repeat("1,", 100) + `{"text":"hi"}]}}`,
 	} {
 		assert.Equal(t, moltprotocol.TextAnswer(body), moltprotocol.ParseAnswer([]byte(body)))
 	}

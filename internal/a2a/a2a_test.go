@@ -144,7 +144,8 @@ func TestEvents(t *testing.T) {
 
 	for _, bad := range []string{
 		`null`, `[]`, `{}`, `{"kind":"other"}`, `{"kind":"task","id":"t"}`, `{"task":{"status":{"state":3}}}`, `{"statusUpdate":{}}`,
-		`{"message":{},"artifactUpdate":{}}`, `{"message":{"parts":[{}]}}`, `{"message":{"parts":{}}}`, `{"message":{"role":"system"}}`,
+		`{"message":{"parts":[]},"artifactUpdate":{}}`, `{"message":{}}`, `{"artifactUpdate":{"artifact":{}}}`,
+		`{"message":{"parts":[{}]}}`, `{"message":{"parts":{}}}`, `{"message":{"role":"system"}}`,
 	} {
 		_, err := a2a.ReadEvent([]byte(bad))
 		assert.Error(t, err, bad)

@@ -3,6 +3,7 @@ package a2a
 import (
 	"cmp"
 	"encoding/json"
+	"errors"
 	"slices"
 	"strconv"
 
@@ -26,6 +27,18 @@ type Label struct {
 type Artifact struct {
 	Label
 	Parts Parts `json:"parts"`
+}
+
+// UnmarshalJSON reads an artifact of either version. As with a [Message], it must have an id or parts.
+func (a *Artifact) UnmarshalJSON(data []byte) error {
+	type plain Artifact
+	if err := strictjson.Unmarshal(data, (*plain)(a)); err != nil {
+		return err
+	}
+	if a.ID == "" && a.Parts == nil {
+		return errors.New(`an artifact needs an "artifactId" and "parts"`)
+	}
+	return nil
 }
 
 // MoltParts returns the artifact's parts, with its label on the first.

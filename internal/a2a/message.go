@@ -67,8 +67,15 @@ type messageJSON[R, P any] struct {
 func (m *Message) UnmarshalJSON(data []byte) error {
 	var w messageJSON[Role, Parts]
 	extra, err := strictjson.UnmarshalOpen(data, &w)
+	if err != nil {
+		return err
+	}
+	// Either may be missing alone. Refusing the rest keeps a long list of "{}" from filling memory.
+	if w.ID == "" && w.Parts == nil {
+		return errors.New(`a message needs a "messageId" and "parts"`)
+	}
 	*m = Message{w.ID, w.TaskID, w.ContextID, w.Role, w.Parts, w.Metadata, extra}
-	return err
+	return nil
 }
 
 type writtenMessage struct {

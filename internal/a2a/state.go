@@ -52,7 +52,7 @@ func stateNamed(name string) State {
 		name = strings.ToLower(rest)
 	}
 	name = strings.ReplaceAll(name, "_", "-")
-	if name == "cancelled" { //nolint:misspell // the protobuf enum of 0.3 spells it so
+	if name == "cancelled" { // the protobuf enum of 0.3 spells it so
 		return StateCanceled
 	}
 	for _, state := range states {
