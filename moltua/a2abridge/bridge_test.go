@@ -133,6 +133,16 @@ func TestAnAnswerToAQuestionIsNotMetWithThatQuestion(t *testing.T) {
 	}
 }
 
+func TestArtifactsWithoutIDsAreAllKept(t *testing.T) {
+	s := newStage(t)
+	s.on(methodStream,
+		stream(task("completed", "", artifactJSON("", "one"), artifactJSON("", "two"))),
+		stream(task("working", ""), chunk("", "one", false), chunk("", "t", false), chunk("", "wo", true), status("completed", "")))
+	for range 2 {
+		assert.Equal(t, "completed: one\ntwo", answered(t, s.bridge(Config{}), first, text("")))
+	}
+}
+
 func TestATaskWaitsWhileTheServerCannotTakeIt(t *testing.T) {
 	waits := func(b *Bridge) {
 		t.Helper()

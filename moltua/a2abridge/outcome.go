@@ -1,6 +1,7 @@
 package a2abridge
 
 import (
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -88,7 +89,8 @@ func (o *outcome) applyTask(task *a2a.Task) (update, error) {
 	if err := o.identify(task.ID, task.ContextID); err != nil {
 		return update{}, err
 	}
-	for _, a := range task.Artifacts {
+	for i, a := range task.Artifacts {
+		a.ID = cmp.Or(a.ID, positionalID(i))
 		if _, _, err := o.keep(a, false); err != nil {
 			return update{}, err
 		}
@@ -126,6 +128,11 @@ func statusDigest(s a2a.Status) string {
 // applyChunk returns the piece to pass on. A chunk that replaces an artifact
 // gives none, since pieces cannot be taken back. The answer has it all the same.
 func (o *outcome) applyChunk(chunk *a2a.ArtifactUpdate) ([]moltprotocol.Part, error) {
+	position := len(o.artifacts)
+	if chunk.Append {
+		position--
+	}
+	chunk.Artifact.ID = cmp.Or(chunk.Artifact.ID, positionalID(max(position, 0)))
 	replaces := !chunk.Append && o.find(chunk.Artifact.ID) != nil
 	a, added, err := o.keep(chunk.Artifact, chunk.Append)
 	switch {
@@ -137,6 +144,9 @@ func (o *outcome) applyChunk(chunk *a2a.ArtifactUpdate) ([]moltprotocol.Part, er
 	o.labelled = a
 	return withLabel(added, a.label), nil
 }
+
+// positionalID keeps artifacts apart whose server gave them no ids.
+func positionalID(position int) string { return fmt.Sprintf("artifact-%d", position+1) }
 
 func (o *outcome) find(id string) *artifact {
 	for _, a := range o.artifacts {

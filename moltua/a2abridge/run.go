@@ -79,9 +79,11 @@ func (b *Bridge) publish(ctx context.Context, client *moltua.Client, offered []a
 		b.logger.WarnContext(ctx, "some of the A2A server's skills have no id, or do not fit the carrier's card", "shown", len(skills))
 	}
 	err := client.SetSkills(ctx, skills)
-	if errors.Is(err, moltua.ErrNotSupported) || errors.Is(err, moltprotocol.CodeBadRequest) || errors.Is(err, moltprotocol.CodeTooLarge) {
-		b.logger.WarnContext(ctx, "the carrier does not take the A2A server's skills", "error", err)
-		return nil
+	for _, lasting := range []error{moltua.ErrNotSupported, moltprotocol.CodeNotFound, moltprotocol.CodeBadRequest, moltprotocol.CodeTooLarge} {
+		if errors.Is(err, lasting) {
+			b.logger.WarnContext(ctx, "the carrier does not take the A2A server's skills", "error", err)
+			return nil
+		}
 	}
 	return err
 }

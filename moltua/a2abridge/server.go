@@ -253,7 +253,12 @@ func readBody(body io.Reader, limit int) ([]byte, error) {
 func (s *server) query(ctx context.Context, to a2a.Interface, method a2a.Method, r record) (*a2a.Task, error) {
 	ctx, cancel := context.WithTimeout(ctx, queryTimeout)
 	defer cancel()
-	for result, err := range s.results(ctx, to, r.Caller.header(), method, a2a.Query{ID: r.ServerTask}) {
+	query := a2a.Query{ID: r.ServerTask}
+	if method == a2a.MethodGet {
+		shortest := 1 // some servers take 0 for the whole history
+		query.HistoryLength = &shortest
+	}
+	for result, err := range s.results(ctx, to, r.Caller.header(), method, query) {
 		if err != nil {
 			return nil, err
 		}
