@@ -69,7 +69,6 @@ func ExampleNewGuard() {
 	serverEnd, clientEnd := mcp.NewInMemoryTransports()
 	must(server.Connect(ctx, serverEnd, nil))
 	session := must(mcp.NewClient(&mcp.Implementation{Name: "agent"}, nil).Connect(ctx, clientEnd, nil))
-	defer session.Close()
 
 	presenter := must(moltmcp.NewPresenter(moltmcp.PresenterConfig{
 		Server:      "https://hotel.example/mcp",

@@ -188,7 +188,7 @@ func TestAQuestionIsAnsweredInTheSameTask(t *testing.T) {
 		}
 		return answer, nil
 	})
-	for _, conversation := range []bool{true} {
+	for _, conversation := range []bool{true, false} {
 		question := alice.call("send", args{"to": bob, "text": "book", "conversation": conversation})
 		assert.Equal(t, "input_required", question.State)
 		done := alice.call("send", args{"to": bob, "text": "Friday", "task_id": question.TaskID})
