@@ -38,7 +38,9 @@ func Path(t testing.TB) string {
 		if err != nil {
 			cache = os.TempDir()
 		}
-		built.path = filepath.Join(cache, "molt-e2e", fmt.Sprintf("%.8x", sha256.Sum256([]byte(root))), "molt")
+		// Packages are tested at the same time, and one must not run what another is still writing.
+		dir, _ := os.Getwd() // testenv.Root has just read it
+		built.path = filepath.Join(cache, "molt-e2e", fmt.Sprintf("%.8x", sha256.Sum256([]byte(dir))), "molt")
 		if runtime.GOOS == "windows" {
 			built.path += ".exe"
 		}
