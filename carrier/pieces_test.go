@@ -58,17 +58,28 @@ func TestAStreamedAnswerIsShownAndJoined(t *testing.T) {
 		pass(90 * time.Second)
 		elsewhere := s.replica()(alice)
 		late := later(func() result { return elsewhere.follow(bob, "1", "") })
-		resumed := later(func() result { return elsewhere.follow(bob, "1", "0-1-2") })
+		resumed := later(func() result { return elsewhere.follow(bob, "1", "0-1-2-0") })
 
 		want := []string{"piece a", "progress thinking", "piece b", "piece c", "piece d", "piece e", "message abcde"}
 		got := sent()
 		assert.Equal(t, want, got.shown())
-		assert.Contains(t, got.raw, "id: 0-1-2\nevent: task.progress\n")
+		assert.Contains(t, got.raw, "id: 0-1-2-0\nevent: task.progress\n")
 		assert.Equal(t, "completed", got.text(-1, "status"))
 		assert.Equal(t, want, late().shown())
 		assert.Equal(t, want[2:], resumed().shown())
 		assert.Len(t, bob.deliveries(), 1)
 		assert.Len(t, alice.get(bob, "/tasks/1").at("messages").v, 2)
+	})
+}
+
+func TestAResumedStreamLeavesOutEarlierTurns(t *testing.T) {
+	scene(t, nil, func(t *testing.T, s *site) {
+		alice, bob := s.poller(none), s.online(none)
+		bob.streams(piece("first"))
+		id := alice.send(bob, turn("1", "s")).is(200).task()
+		bob.streams(piece("second"))
+		assert.Contains(t, alice.subscribe(bob, turn("2", "s")).raw, "id: 0-0-0-1\nevent: task.created\n")
+		assert.Equal(t, []string{"piece second", "message second"}, alice.follow(bob, id, "0-0-0-1").shown())
 	})
 }
 

@@ -52,7 +52,7 @@ type Event struct {
 	// Attempt tells the pieces of one run of the agent from those of another.
 	// When it changes, the answer starts over: drop the earlier pieces.
 	Attempt int `json:"attempt,omitempty"`
-	// Cursor is for [Client.Resume]. Messages, pieces and progress have one.
+	// Cursor is for [Client.Resume]. The first event, messages, pieces and progress have one.
 	Cursor string `json:"cursor,omitempty"`
 	Reason string `json:"reason,omitempty"` // of EventClosed: why the task has ended
 
@@ -200,7 +200,7 @@ func parseEvent(raw sse.Event, taskID string) (Event, error) {
 		Message: moltprotocol.Message{Role: p.Role, Parts: p.Parts}, Metadata: p.Metadata, Queued: queued(p.Error),
 		SessionID: p.SessionID, Attempt: p.Attempt, Reason: w.Reason, turnID: p.TurnID,
 	}
-	if e.Type == EventMessage || e.Type == EventPiece || e.Type == EventProgress {
+	if e.Type == EventCreated || e.Type == EventMessage || e.Type == EventPiece || e.Type == EventProgress {
 		e.Cursor = raw.ID
 	}
 	return e, nil

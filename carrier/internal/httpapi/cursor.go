@@ -6,28 +6,61 @@ import (
 	"slices"
 
 	"github.com/molt-go/molt/carrier/internal/feed"
+	"github.com/molt-go/molt/carrier/internal/routing"
 	"github.com/molt-go/molt/carrier/internal/task"
 )
 
 // A cursor is how far a subscriber has read.
 type cursor struct {
+	turns    int // how many of the task's first turns are none of its concern
 	messages int // how many of the task's messages it has passed
 	attempt  int
 	pieces   int // how many of that attempt's pieces it has had
 }
 
 // cursorForm also covers a plain number, which is the cursor after an answer.
-var cursorForm = regexp.MustCompile(`^[0-9]{1,9}(-[0-9]{1,9}-[0-9]{1,9})?$`)
+var cursorForm = regexp.MustCompile(`^[0-9]{1,9}(-[0-9]{1,9}){0,3}$`)
 
 // parseCursor reads a Last-Event-ID. Anything that is not one starts from the beginning.
 func parseCursor(text string) (c cursor) {
 	if cursorForm.MatchString(text) {
-		_, _ = fmt.Sscanf(text, "%d-%d-%d", &c.messages, &c.attempt, &c.pieces) // the last two may be missing
+		_, _ = fmt.Sscanf(text, "%d-%d-%d-%d", &c.messages, &c.attempt, &c.pieces, &c.turns) // all but the first may be missing
 	}
 	return c
 }
 
-func (c cursor) String() string { return fmt.Sprintf("%d-%d-%d", c.messages, c.attempt, c.pieces) }
+func (c cursor) String() string {
+	return fmt.Sprintf("%d-%d-%d-%d", c.messages, c.attempt, c.pieces, c.turns)
+}
+
+// startAt leaves out the turns before a receipt's. They are counted and not named by
+// position, because their answers may still come in before it.
+func (c *cursor) startAt(receipt *routing.Receipt) {
+	if receipt == nil {
+		return
+	}
+	c.turns = 0
+	for _, m := range receipt.Task.Messages[:receipt.Turn(receipt.Task)] {
+		if !m.Agent {
+			c.turns++
+		}
+	}
+}
+
+// firstTurn is the position of the earliest turn that concerns the subscriber.
+func (c *cursor) firstTurn(t *task.Task) int {
+	passed := 0
+	for at := range t.Messages {
+		if t.Messages[at].Agent {
+			continue
+		}
+		if passed == c.turns {
+			return at
+		}
+		passed++
+	}
+	return len(t.Messages)
+}
 
 // An item is an answer or a piece for a subscriber.
 type item struct {
@@ -41,11 +74,11 @@ func hasAnswer(items []item) bool {
 	return slices.ContainsFunc(items, func(i item) bool { return i.piece == nil })
 }
 
-// advance returns what is new in a view, leaving out what belongs to turns before
-// the given position. Pieces come before the answer that they led to. Those of an
-// attempt that has failed are left out.
-func (c *cursor) advance(v feed.View, firstTurn int) (items []item) {
+// advance returns what is new in a view. Pieces come before the answer that they
+// led to. Those of an attempt that has failed are left out.
+func (c *cursor) advance(v feed.View) (items []item) {
 	t := v.Task
+	firstTurn := c.firstTurn(t)
 	for at := max(c.messages, firstTurn); at < len(t.Messages); at++ {
 		if m := &t.Messages[at]; m.Agent {
 			if m.Attempt == v.Attempt {

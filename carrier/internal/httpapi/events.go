@@ -39,14 +39,16 @@ func (s *Server) serveFollow(x *exchange, t *task.Task) error {
 }
 
 func (st *stream) events(t *task.Task, receipt *routing.Receipt) {
+	from := parseCursor(st.x.r.Header.Get("Last-Event-ID"))
+	from.startAt(receipt)
 	st.open()
-	st.event(t, "task.created", "", 0, struct {
+	st.event(t, "task.created", from.String(), 0, struct {
 		Status    moltprotocol.State `json:"status"`
 		SessionID string             `json:"sessionId,omitempty"`
 	}{t.State(), t.SessionID})
 	t = st.follow(t, follower{
 		receipt: receipt,
-		cursor:  parseCursor(st.x.r.Header.Get("Last-Event-ID")),
+		cursor:  from,
 		show:    st.showItem,
 		queued: func(rc *routing.Receipt) {
 			st.event(rc.Task, "task.status", "", 0, map[string]any{"status": rc.Task.State(), "error": rc.Queued()})

@@ -108,6 +108,7 @@ type follower struct {
 // task as it then stands, or nil if the stream must end without another word.
 func (st *stream) follow(t *task.Task, f follower) *task.Task {
 	router, ctx := st.s.Router, st.x.ctx
+	f.cursor.startAt(f.receipt)
 	st.flush()
 	watch := router.Feeds.Watch(ctx, t, true)
 	defer watch.Close()
@@ -121,7 +122,7 @@ func (st *stream) follow(t *task.Task, f follower) *task.Task {
 		if view.Task == nil {
 			return nil
 		}
-		items := f.cursor.advance(view, f.firstTurn(view.Task))
+		items := f.cursor.advance(view)
 		trustFor := recheckKeyEvery
 		if hasAnswer(items) {
 			trustFor = 0
@@ -170,14 +171,6 @@ func (st *stream) follow(t *task.Task, f follower) *task.Task {
 			}
 		}
 	}
-}
-
-// firstTurn is the position of the earliest turn whose answers the follower shows.
-func (f *follower) firstTurn(t *task.Task) int {
-	if f.receipt == nil {
-		return 0
-	}
-	return f.receipt.Turn(t)
 }
 
 func isStreaming(v feed.View) bool {
