@@ -79,7 +79,7 @@ func (kind backupKind) copy(ctx context.Context, folder *serverFolder, db *datab
 		return err
 	}
 	if isPostgres(db.address) {
-		err = textfile.Fill(filepath.Join(to, dumpFile), func(draft string) error { return dumpPostgres(ctx, db.DB, db.address, draft) })
+		err = textfile.Fill(filepath.Join(to, dumpFile), func(draft string) error { return dumpPostgres(ctx, db.address, draft) })
 	} else {
 		err = kind.copySQLite(ctx, db.DB, filepath.Join(to, folder.dbFile))
 	}

@@ -12,13 +12,11 @@ import (
 	_ "modernc.org/sqlite"
 )
 
-// openDB opens the database that --db names, or else the SQLite file at
-// defaultPath. Its errors never repeat the URL, which may hold a password.
-func openDB(address, defaultPath string) (*sql.DB, error) {
+// openDB opens the database that --db names. Its errors never
+// repeat the URL, which may hold a password.
+func openDB(address string) (*sql.DB, error) {
 	path, isSQLite := sqlitePath(address)
 	switch {
-	case address == "":
-		return openSQLite(defaultPath)
 	case isSQLite:
 		return openSQLite(path)
 	case isPostgres(address):

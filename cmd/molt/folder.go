@@ -76,6 +76,9 @@ func (f *serverFolder) open(ctx context.Context) (*database, error) {
 	if err != nil {
 		return nil, err
 	}
+	if f.db == "" && f.awaitsRestore(last) && !f.acceptLoss {
+		return nil, f.errNotRestored()
+	}
 	db := &database{address: cmp.Or(f.db, last, f.ownDB()), last: last}
 	path, isSQLite := sqlitePath(db.address)
 	if isSQLite {
@@ -87,7 +90,7 @@ func (f *serverFolder) open(ctx context.Context) (*database, error) {
 	if isSQLite && !f.acceptLoss {
 		db.DB, err = openWholeSQLite(ctx, path)
 	} else {
-		db.DB, err = openDB(db.address, "")
+		db.DB, err = openDB(db.address)
 	}
 	if err != nil {
 		return nil, err
@@ -98,9 +101,18 @@ func (f *serverFolder) open(ctx context.Context) (*database, error) {
 	return db, nil
 }
 
+// awaitsRestore reports whether the folder is a backup of PostgreSQL that has not been served yet.
+func (f *serverFolder) awaitsRestore(lastServed string) bool {
+	return lastServed == "" && fileExists(f.path(dumpFile)) && !fileExists(f.path(f.dbFile))
+}
+
+func (f *serverFolder) errNotRestored() error {
+	return fmt.Errorf("load %s into PostgreSQL with pg_restore, and name that database with --db", f.path(dumpFile))
+}
+
 // checkNotEmptied refuses a database without tables, if the folder shows that it should have some.
 func (f *serverFolder) checkNotEmptied(ctx context.Context, db *database) error {
-	awaitsRestore := db.last == "" && fileExists(f.path(dumpFile))
+	awaitsRestore := f.awaitsRestore(db.last)
 	if f.acceptLoss || db.address != db.last && !awaitsRestore {
 		return nil
 	}
@@ -111,7 +123,7 @@ func (f *serverFolder) checkNotEmptied(ctx context.Context, db *database) error 
 	case err != nil || used:
 		return err
 	case awaitsRestore:
-		return fmt.Errorf("the database is empty: load %s into PostgreSQL with pg_restore, and name that database with --db", f.path(dumpFile))
+		return fmt.Errorf("the database is empty: %w", f.errNotRestored())
 	}
 	return fmt.Errorf("the database is empty, although %s shows that it has been served: %w", f.path(dbURLFile), errIncomplete)
 }

@@ -74,7 +74,7 @@ func TestServeReportsFaults(t *testing.T) {
 
 func TestOpenDB(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "a b#%20é.db")
-	db, err := openDB("sqlite:"+path, "")
+	db, err := openDB("sqlite:" + path)
 	require.NoError(t, err)
 	defer db.Close()
 	_, err = db.Exec(`CREATE TABLE t (a)`)
@@ -87,7 +87,7 @@ func TestOpenDB(t *testing.T) {
 	}
 
 	for _, address := range []string{"mysql://u:hunter2@h/d", "postgres://u:hunter2@h:x/d", "sqlite:"} {
-		_, err := openDB(address, "")
+		_, err := openDB(address)
 		require.ErrorAs(t, err, new(usageError))
 		assert.NotContains(t, err.Error(), "hunter2")
 	}

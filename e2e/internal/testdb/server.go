@@ -2,6 +2,7 @@ package testdb
 
 import (
 	"bufio"
+	"bytes"
 	"fmt"
 	"io"
 	"net/url"
@@ -93,8 +94,11 @@ auth_type = any
 pool_mode = transaction
 default_pool_size = 4
 server_round_robin = 1
+log_connections = 0
 `, server.Host, server.Port, server.Database, server.User, server.Password, server.RuntimeParams["search_path"], dir), 0o600))
-	cmd := exec.Command(program, "-q", settings)
+	cmd := exec.Command(program, settings)
+	var log bytes.Buffer
+	cmd.Stderr = &log
 	if os.Geteuid() == 0 {
 		require.NoError(t, exec.Command("chown", "-R", "nobody", dir).Run())
 		cmd.Args = append(cmd.Args, "-u", "nobody")
@@ -102,7 +106,9 @@ server_round_robin = 1
 	require.NoError(t, cmd.Start())
 	t.Cleanup(func() {
 		_ = cmd.Process.Kill()
-		_ = cmd.Wait()
+		if err := cmd.Wait(); t.Failed() {
+			t.Logf("PgBouncer ended with %v:\n%s", err, &log)
+		}
 	})
 
 	pooled := "postgres://any@/pooled?" + url.Values{"host": {dir}, "port": {"6432"}}.Encode()
