@@ -28,7 +28,7 @@ func (h *Handlers) A2A(c *api.Call) (any, error) {
 		return request.Error(fault), nil
 	}
 	if refused := api.Refusal(err); refused != nil {
-		return request.Error(&a2a.Error{Code: a2a.CodeInvalidParams, Message: refused.Message}), nil
+		return request.Error(&a2a.Error{Code: a2a.CodeInvalidParams, Message: refused.Message}), nil //nolint:nilerr // the refusal is the answer
 	}
 	if err != nil {
 		return nil, err

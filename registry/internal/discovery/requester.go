@@ -65,7 +65,7 @@ func readRequester(c *api.Call, send a2a.Send) (*requesterCheck, error) {
 func (h *Handlers) decide(c *api.Call, check *requesterCheck) error {
 	signed, result, err := h.scoreOf(c, check.DID)
 	if api.Refusal(err) != nil {
-		return nil
+		return nil //nolint:nilerr // an unknown or deactivated DID fails the check
 	}
 	wallets, walletsErr := h.Store.Wallets(c.Ctx, check.DID)
 	if err := cmp.Or(err, walletsErr); err != nil {

@@ -66,7 +66,7 @@ func (h *Handlers) verification(c *api.Call, q question) (any, error) {
 	}
 	verified, err := v.Verify(c.Ctx, q.Credential)
 	if refused := api.Refusal(err); refused != nil {
-		return object{"valid": false, "error": refused.Code, "message": refused.Message}, nil
+		return object{"valid": false, "error": refused.Code, "message": refused.Message}, nil //nolint:nilerr // the refusal is the answer
 	}
 	if err != nil {
 		return nil, err

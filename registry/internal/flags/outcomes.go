@@ -96,7 +96,8 @@ func (h *Handlers) storeOutcome(ctx context.Context, flag flagscore.Flag, outcom
 // flag's source is an active agent.
 func (h *Handlers) addEdge(ctx context.Context, w *store.Writer, flag flagscore.Flag, outcome flagscore.Outcome) error {
 	value, judged := moltgraph.OutcomeOf(string(outcome.Verdict))
-	if !judged || flag.Source == h.Operator.ID || did.Check(flag.Source) != nil {
+	isDID := did.Check(flag.Source) == nil
+	if !judged || !isDID || flag.Source == h.Operator.ID {
 		return nil
 	}
 	detector, err := w.Agent(ctx, flag.Source)
