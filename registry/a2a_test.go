@@ -93,7 +93,7 @@ func TestA2AVersionsAndRefusals(t *testing.T) {
 		{w.rpc("message/send", messageWith(object{"data": object{"skill": "credential-verification"}})), -32602, "needs a credential"},
 		{w.rpc("message/send", messageWith(object{"data": object{"skill": "wallet-binding", "did": nobody}})), -32602, "there is no agent"},
 		{w.rpc("message/send", messageWith(object{"text": 1})), -32602, "text"},
-		{w.rpc("message/send", object{"message": object{}}), -32602, "one part"},
+		{w.rpc("message/send", object{"message": object{"parts": []object{{"text": "a"}, {"text": "b"}}}}), -32602, "one part"},
 		{w.rpc("message/stream", text), -32004, "without a stream"},
 		{w.rpc("tasks/get", object{"id": "1"}), -32001, "keeps no task"},
 		{w.rpc("tasks/pushNotificationConfig/get", nil), -32003, "push"},
