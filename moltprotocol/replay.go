@@ -38,7 +38,7 @@ const (
 	defaultGuardCapacity = 1 << 20
 	// Each call clears a few dead entries, so none waits for a long sweep.
 	sweepPerCall = 4
-	// Dead entries stay while there are this few, in case the clock is set back.
+	// Dead entries stay while there are this few, so that a quiet guard needs no summary of them.
 	keptEntries = 4096
 )
 
@@ -46,17 +46,18 @@ const (
 // capacity, and forgets everything at a restart. The zero MemoryGuard is ready
 // for use.
 //
-// If the clock is set back, it refuses what it can no longer tell from a replay,
-// but for no longer than [Window]. After a larger step it refuses one request
-// and then trusts the new time, so only its latest entries are still known.
+// A clock that is set back lets no replay in, because the guard keeps a summary of
+// at least the last 500,000 entries that expired, in 2 MiB. Up to three in a thousand
+// fresh requests resemble one of those and are refused, until the clock has caught
+// up. After a step back past all of them, every request is refused until then.
 type MemoryGuard struct {
 	// MaxEntries bounds the live entries. Zero means 2^20. Set it before the first use.
 	MaxEntries int
 
-	mu        sync.Mutex
-	until     map[digest]int64
-	queue     expiryQueue
-	forgotten int64 // the latest expiry of any entry swept away
+	mu    sync.Mutex
+	until map[digest]int64
+	queue expiryQueue
+	swept summary
 }
 
 // Remember implements [ReplayGuard].
@@ -72,10 +73,7 @@ func (g *MemoryGuard) Remember(_ context.Context, key string, now, until time.Ti
 	if recorded, ok := g.until[entry.key]; ok && recorded >= now.Unix() {
 		return ErrReplayed
 	}
-	if entry.until <= g.forgotten {
-		if now.Add(Window).Unix() <= g.forgotten {
-			g.forgotten = 0
-		}
+	if g.swept.mayHold(entry, now) {
 		// A request that stalled, or a clock that stepped back, must not find its own record gone.
 		return fmt.Errorf("%w, or too old for the guard to tell", ErrReplayed)
 	}
@@ -95,7 +93,7 @@ func (g *MemoryGuard) Remember(_ context.Context, key string, now, until time.Ti
 func (g *MemoryGuard) sweep(now int64, keep int) {
 	for n := 0; n < sweepPerCall && len(g.queue) > max(keep, 0) && g.queue[0].until < now; n++ {
 		dead := heap.Pop(&g.queue).(expiry)
-		g.forgotten = max(g.forgotten, dead.until)
+		g.swept.add(dead)
 		if g.until[dead.key] == dead.until { // otherwise it was recorded again
 			delete(g.until, dead.key)
 		}

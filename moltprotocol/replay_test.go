@@ -52,7 +52,7 @@ func TestAStalledReplayIsStillRefused(t *testing.T) {
 
 func TestAClockThatIsSetRight(t *testing.T) {
 	const ahead = 2 * 3600
-	for deliveries, wantRefused := range map[int]int{1000: 0, 10_000: 1} {
+	for _, deliveries := range []int{1000, 10_000} {
 		guard := new(moltprotocol.MemoryGuard)
 		for i := range deliveries {
 			require.NoError(t, guard.Remember(t.Context(), "ahead"+strconv.Itoa(i), after(ahead+i), after(ahead+i+300)))
@@ -65,8 +65,45 @@ func TestAClockThatIsSetRight(t *testing.T) {
 			}
 			require.ErrorIs(t, guard.Remember(t.Context(), strconv.Itoa(i), after(i), after(i+300)), moltprotocol.ErrReplayed)
 		}
-		assert.Equal(t, wantRefused, refused)
+		assert.Zero(t, refused)
 	}
+}
+
+func TestAClockThatIsSetBackLetsNoReplayIn(t *testing.T) {
+	guard := new(moltprotocol.MemoryGuard)
+	spend := func(nonce, at int) error {
+		stamp := moltprotocol.Stamp{Caller: caller, Time: after(nonce), Nonce: strconv.Itoa(nonce)}
+		return stamp.Remember(t.Context(), guard, after(at))
+	}
+	const requests = 10_000
+	for i := range requests {
+		require.NoError(t, spend(i, i))
+	}
+	for i := range requests {
+		require.ErrorIs(t, spend(i, i+300), moltprotocol.ErrReplayed, "nonce %d", i)
+	}
+}
+
+func TestAStepBackPastTheSummaryRefuses(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it takes over a million entries")
+	}
+	guard := new(moltprotocol.MemoryGuard)
+	remember := func(key string, at int) error { return guard.Remember(t.Context(), key, after(at), after(at+300)) }
+	const seconds, perSecond = 12_000, 100
+	for i := range seconds * perSecond {
+		if err := remember(strconv.Itoa(i), i/perSecond); err != nil {
+			require.NoError(t, err)
+		}
+	}
+	refused := 0
+	for at := 0; at < seconds; at += 2 {
+		require.ErrorIs(t, remember(strconv.Itoa(at*perSecond), at), moltprotocol.ErrReplayed)
+		if at > seconds/2 && remember("fresh"+strconv.Itoa(at), at) != nil {
+			refused++
+		}
+	}
+	assert.Less(t, refused, 9, "of 3,000")
 }
 
 func TestALeapOfTheClockLetsNoReplayIn(t *testing.T) {
