@@ -106,7 +106,11 @@ func (a *Agent) answerRing(w http.ResponseWriter, r *http.Request, d Delivery, t
 		return
 	}
 	held := a.newLease(StoredTask{TaskID: d.TaskID, Attestation: d.Attestation, Task: task, deliveryID: d.ID, lease: ring.lease}, work)
-	if ring.relay(work, held.feed) != nil {
+	err := ring.relay(work, held.feed)
+	if err == nil {
+		err = ring.finish(work)
+	}
+	if err != nil {
 		// Only the carrier knows whether it hung up because the task was canceled.
 		held.keep(r.Context(), 0)
 	}

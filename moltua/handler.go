@@ -91,8 +91,12 @@ func endedRun(answer moltprotocol.Answer) *run {
 func (r *run) conclude(ctx context.Context, answer moltprotocol.Answer, err error) {
 	joined, lost := r.draft.close()
 	fromPieces := len(answer.Parts) == 0
+	cutShort := ctx.Err() != nil && (err != nil || fromPieces)
 	switch {
-	case ctx.Err() != nil && (err != nil || fromPieces):
+	case cutShort && errors.Is(context.Cause(ctx), context.DeadlineExceeded):
+		r.err = errors.Join(context.Cause(ctx), err) // another attempt may take as long, so this one counts as failed
+		return
+	case cutShort:
 		r.err = errors.Join(RetryAfter(0, "the handler was interrupted"), context.Cause(ctx), err)
 		return
 	case errors.Is(lost, ErrBodyTooLarge) && (errors.Is(err, lost) || err == nil && fromPieces):

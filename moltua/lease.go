@@ -88,6 +88,9 @@ func (l *lease) renew(ctx context.Context, pause time.Duration) {
 		case carrierLacks(err):
 			l.work.cancel(ErrCanceled)
 			return
+		case errors.Is(err, moltprotocol.CodeDecommissioned):
+			l.work.cancel(errLeaseLost) // the turn goes to the agent's new key
+			return
 		case err != nil:
 			l.agent.warn(ctx, "renewing a lease failed", err)
 		}

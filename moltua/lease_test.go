@@ -139,6 +139,7 @@ func TestWhatEndsALeasedHandler(t *testing.T) {
 		rpcError(409, 409, `"status":"canceled"`): "the task was canceled",
 		rpcError(404, 404, `"task_id":"1"`):       "the task was canceled",
 		rpcError(409, 409, `"status":"working"`):  "gave the turn to somebody else",
+		rpcError(410, 410, ""):                    "gave the turn to somebody else",
 		`404 {"error":"no route"}`:                "stopping",
 		"599 ":                                    "stopping",
 	} {

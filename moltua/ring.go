@@ -1,6 +1,7 @@
 package moltua
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -14,7 +15,8 @@ import (
 )
 
 const (
-	headerLease = "X-Molt-Lease"
+	headerLease      = "X-Molt-Lease"
+	keepAliveComment = ": working\n\n"
 
 	// A quick answer goes out as plain JSON, and a slower one begins a stream.
 	streamAfter    = time.Second
@@ -34,19 +36,13 @@ func StreamAnswer(w http.ResponseWriter, r *http.Request, handle func(context.Co
 	d, _ := FromContext(r.Context())
 	ring := newRing(w, r, d)
 	work := startRun(r.Context(), handle, func(*run) {})
-	var err error
-	if ring.lease == "" {
-		<-work.done
-		err = ring.finish(work)
-	} else {
-		err = ring.relay(work, &feed{draft: &work.draft})
+	if ring.lease != "" {
+		work.cancel(ring.relay(work, &feed{draft: &work.draft}))
 	}
-	work.cancel(err)
 	<-work.done
-	if work.err != nil {
-		return work.err
-	}
-	return err
+	// The carrier may still listen after the context has ended, and would take a bare end for the answer.
+	err := ring.finish(work)
+	return cmp.Or(work.err, err)
 }
 
 // A ring is a carrier's request to the webhook, which waits for a run's answer.
@@ -68,8 +64,8 @@ func newRing(w http.ResponseWriter, r *http.Request, d Delivery) *ring {
 	return g
 }
 
-// relay streams what the run writes, and then its outcome. It returns an error
-// as soon as the carrier has hung up.
+// relay streams what the run writes, until it has ended. It returns an error as
+// soon as the carrier has hung up, or the host has ended the request's context.
 func (g *ring) relay(work *run, notes *feed) error {
 	keepAlive := time.NewTimer(streamAfter)
 	defer keepAlive.Stop()
@@ -83,15 +79,16 @@ func (g *ring) relay(work *run, notes *feed) error {
 			continue
 		}
 		if ended {
-			return g.finish(work)
+			return nil
 		}
 		select {
 		case <-notes.ready():
 		case <-work.done:
 		case <-g.r.Context().Done():
-			return g.r.Context().Err()
+			// If the carrier still listens, an empty 200 must not pass for the answer.
+			return errors.Join(g.r.Context().Err(), g.send([]byte(keepAliveComment)))
 		case <-keepAlive.C:
-			if err := g.send([]byte(": working\n\n")); err != nil {
+			if err := g.send([]byte(keepAliveComment)); err != nil {
 				return err
 			}
 			keepAlive.Reset(keepAliveEvery)

@@ -187,3 +187,22 @@ func TestAPieceIsCopied(t *testing.T) {
 	require.NoError(t, err)
 	assert.Equal(t, "one", string(moltprotocol.ParseAnswer(w.Body.Bytes()).Parts[0].Bytes))
 }
+
+// The host's own deadline ends a request's context while the carrier still
+// listens, and to the carrier a response that just ends is an answer.
+func TestAHostsDeadlineIsNoAnswer(t *testing.T) {
+	for _, pieces := range [][]string{nil, {"half"}} {
+		synctest.Test(t, func(t *testing.T) {
+			c := moltuatest.NewCarrier()
+			ctx, cancel := context.WithTimeout(t.Context(), time.Second/2)
+			defer cancel()
+			w, err := streamAnswer(c, leased(c.Valid("hi"), "l").WithContext(ctx), func(ctx context.Context) (moltprotocol.Answer, error) {
+				writeAll(ctx, pieces...)
+				<-ctx.Done()
+				return moltprotocol.Answer{}, nil
+			})
+			require.ErrorIs(t, err, context.DeadlineExceeded)
+			assert.Contains(t, w.Body.String(), "event: retry\ndata: {\"failed\":true,", "it would time out again, so it backs off")
+		})
+	}
+}
