@@ -90,6 +90,9 @@ func TestHowAStreamEnds(t *testing.T) {
 	}{
 		{[]string{piece("a"), `event: answer` + "\n" + `data: {"status":{"state":"input_required"}}`}, "input_required", "a"},
 		{[]string{piece("a"), `event: answer` + "\n" + `data: {"message":{` + parts("whole") + `}}`}, "completed", "whole"},
+		{[]string{piece("a"), `event: answer` + "\n" + `data: {"artifacts":[{` + parts("whole") + `}]}`}, "completed", "whole"},
+		{[]string{piece("a"), `event: answer` + "\n" + `data: {"result":{"message":{` + parts("whole") + `}}}`}, "completed", "whole"},
+		{[]string{`data: {"text":"a"}`, `data: {"text":"cut sh`}, "failed", "an event is not JSON"},
 		{[]string{piece("a"), `data: {"error":{"message":"overloaded"}}`}, "failed", "overloaded"},
 		{[]string{piece("a"), "event: error\ndata: no"}, "failed", "reported an error"},
 		{[]string{piece("a"), `data: {"status":{"state":"failed"}}`}, "failed", ""},
@@ -210,5 +213,19 @@ func FuzzWebhookStream(f *testing.F) {
 			require.NotNil(t, got.v, got.raw)
 			require.NoError(t, strictjson.Check([]byte(bob.get(bob, "/tasks/1").raw)))
 		})
+	})
+}
+
+// A proxy whose upstream breaks may end the body cleanly, in the middle of an event.
+func TestAHeldStreamMayEndWithinAnEvent(t *testing.T) {
+	scene(t, nil, func(t *testing.T, s *site) {
+		alice, bob := s.poller(none), s.online(none)
+		bob.handles(func(w http.ResponseWriter, _ *http.Request) {
+			w.Header().Set("Content-Type", "text/event-stream")
+			w.Header().Set("X-Molt-Lease", "held")
+			fmt.Fprint(w, piece("a"), "\n\nevent: answer\ndata: {\"mess")
+		})
+		alice.send(bob, text("1")).is(504)
+		assert.Equal(t, "completed", bob.reply("1", `,"final":true`).is(200).text("status"))
 	})
 }

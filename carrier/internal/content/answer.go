@@ -5,6 +5,7 @@ import (
 	"fmt"
 
 	"github.com/molt-go/molt/carrier/internal/task"
+	"github.com/molt-go/molt/internal/a2a"
 	"github.com/molt-go/molt/internal/strictjson"
 	"github.com/molt-go/molt/moltprotocol"
 )
@@ -82,10 +83,9 @@ func (l Limit) ParseReply(body []byte) (Reply, error) {
 	}
 	state := w.Status.State
 	switch {
-	case state == moltprotocol.StateFailed, state == moltprotocol.StateCanceled && w.Lease != "":
-		// These are final as they are, and "final" must not turn them into a success.
 	case w.Final:
-		state = moltprotocol.StateCompleted
+		state = finalState(state)
+	case state == moltprotocol.StateFailed, state == moltprotocol.StateCanceled && w.Lease != "":
 	case state == "":
 		state = moltprotocol.StateInputRequired
 	case state != moltprotocol.StateCompleted && state != moltprotocol.StateWorking && state != moltprotocol.StateInputRequired:
@@ -93,4 +93,13 @@ func (l Limit) ParseReply(body []byte) (Reply, error) {
 	}
 	answer, err := l.NewAnswer(moltprotocol.Answer{State: state, Parts: w.Message.Parts, Metadata: w.Metadata})
 	return Reply{answer, w.DeliveryID}, err
+}
+
+// finalState is the state of a reply that says "final", which must not turn a failure in any spelling into a success.
+func finalState(stated moltprotocol.State) moltprotocol.State {
+	name, _ := a2a.StateFromMolt(string(stated), "").Molt()
+	if state := moltprotocol.State(name); state.IsFinal() {
+		return state
+	}
+	return moltprotocol.StateCompleted
 }

@@ -1,6 +1,7 @@
 package content
 
 import (
+	"bytes"
 	"cmp"
 	"encoding/json"
 	"fmt"
@@ -51,8 +52,8 @@ func (s *Stream) Next(event sse.Event) (Step, error) {
 			return Step{}, fmt.Errorf("the answer event: %w", err)
 		}
 		answer := moltprotocol.ParseAnswer(event.Data)
-		if member(event.Data, "message") == nil && member(event.Data, "status", "message") == nil && len(s.parts) > 0 {
-			answer.Parts = nil // it gives only the state
+		if len(s.parts) > 0 && len(answer.Parts) == 1 && answer.Parts[0].Text == string(event.Data) {
+			answer.Parts = nil // it gives only the state, so its own JSON was taken for the text
 		}
 		return s.final(answer), nil
 	case "retry":
@@ -105,8 +106,12 @@ func (s *Stream) piece(parts []moltprotocol.Part, progress bool) (Step, error) {
 // foreign reads an event in the forms that the reference takes, which are those of
 // the common model APIs. Like the reference, it skips whatever else comes.
 func (s *Stream) foreign(data []byte) (Step, error) {
-	if strictjson.Check(data) != nil {
+	if !bytes.HasPrefix(bytes.TrimSpace(data), []byte("{")) {
 		return Step{}, nil
+	}
+	// It may have held a piece or an error, so the pieces cannot pass for the answer without it.
+	if err := strictjson.Check(data); err != nil {
+		return Step{}, fmt.Errorf("an event is not JSON that can be read: %w", err)
 	}
 	if problem := member(data, "error"); problem != nil && string(problem) != "null" {
 		return failure(data), nil

@@ -18,9 +18,11 @@ var errNoAnswer = errors.New("the stream ended without an answer")
 
 // readStream reads a webhook's answer in server-sent events.
 func (r *Ring) readStream(ctx context.Context, resp *http.Response) outcome {
-	ifBroken := unreadable
+	// The added line ends let the last event count, even if no blank line follows it.
+	// A held stream gets none, since its agent can still send what was cut short.
+	ifBroken, lineEnds := unreadable, "\n\n"
 	if resp.Header.Get(headerLease) == "held" {
-		ifBroken = handedOver
+		ifBroken, lineEnds = handedOver, ""
 	}
 	pieces := r.d.newPieceWriter(ctx, r.task)
 	defer pieces.close()
@@ -29,8 +31,7 @@ func (r *Ring) readStream(ctx context.Context, resp *http.Response) outcome {
 	maxBytes := int64(64<<20 + 4*r.d.Limit)
 	body := &io.LimitedReader{R: heardReader{resp.Body, r}, N: maxBytes}
 	answer := r.d.Limit.NewStream()
-	// The added line ends let the last event count, even if no blank line follows it.
-	for event, err := range sse.Read(io.MultiReader(body, strings.NewReader("\n\n")), r.d.Limit.Message()) {
+	for event, err := range sse.Read(io.MultiReader(body, strings.NewReader(lineEnds)), r.d.Limit.Message()) {
 		switch {
 		case body.N <= 0:
 			return cannotRead(fmt.Errorf("the stream is over %d bytes", maxBytes))
