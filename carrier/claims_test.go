@@ -51,7 +51,18 @@ func TestClaimsTakeTheHeadOfTheQueueOnce(t *testing.T) {
 		bob.post(bob, "/tasks/0/lease", `{}`).is(400)
 		bob.post(bob, "/tasks/0/lease", `{"lease":"other"}`).is(409)
 		bob.reply("0", `,"status":{"state":"canceled"},"lease":"`+first.text(0, "lease")+`"`).is(200)
-		assert.Equal(t, "failed", bob.reply("1", `,"status":{"state":"failed"},"final":true`).text("status"))
+	})
+}
+
+func TestFinalTurnsNoFailureIntoASuccess(t *testing.T) {
+	scene(t, nil, func(t *testing.T, s *site) {
+		alice, bob := s.poller(none), s.poller(none)
+		for state, want := range map[string]string{
+			"failed": "failed", "rejected": "failed", "TASK_STATE_FAILED": "failed", "canceled": "canceled", "working": "completed",
+		} {
+			alice.send(bob, text(state)).is(480)
+			assert.Equal(t, want, bob.reply(state, `,"status":{"state":"`+state+`"},"final":true`).is(200).text("status"), state)
+		}
 	})
 }
 
@@ -176,16 +187,18 @@ func TestAWithdrawnKeyKeepsNothing(t *testing.T) {
 	scene(t, nil, func(t *testing.T, s *site) {
 		alice, bob := s.poller(none), s.poller(none)
 		alice.send(bob, text("claimed")).is(480)
-		bob.claim("")
+		claimed := bob.claim("").at(0)
 		bob.post(bob, "/push", `{"url":"`+bob.webhook()+`"}`).is(200)
 		elsewhere := s.replica()(bob)
 		claiming := later(func() result { return elsewhere.post(bob, "/tasks/claim", `{"wait":55}`) })
 		following := later(func() result { return elsewhere.follow(bob, "claimed", "") })
+		holding := later(func() result { return bob.under(claimed, "/lease", `,"wait":30`) })
 
 		sim, err := s.Reissue(t.Context(), bob.Number)
 		require.NoError(t, err)
 		renewed := s.adopt(sim)
 		claiming().is(410)
+		holding().is(410)
 		alice.send(renewed, text("later")).is(480)
 		assert.Equal(t, []string{"claimed", "later"}, renewed.claim(`{"max":2}`).each("taskId"))
 		renewed.reply("claimed", `,"final":true`).is(200)

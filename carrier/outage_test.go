@@ -3,6 +3,7 @@ package carrier_test
 import (
 	"context"
 	"errors"
+	"fmt"
 	"net/http"
 	"strconv"
 	"sync/atomic"
@@ -27,6 +28,8 @@ type flakyStore struct {
 	countdown atomic.Int64 // the call that brings it to 0 fails
 	lands     bool         // a write that fails is stored all the same, as when a commit's answer is lost
 	stall     atomic.Int64 // how long it takes to find a call
+	readOnly  atomic.Bool  // every write fails
+	losesAck  atomic.Bool  // the next pieces are stored, and reported as lost
 }
 
 func (f *flakyStore) install(cfg *carrier.Config) {
@@ -43,11 +46,21 @@ func flake[T any](f *flakyStore, call func() (T, error)) (none T, err error) {
 }
 
 func (f *flakyStore) Write(ctx context.Context, w store.Write) error {
+	if f.readOnly.Load() {
+		return errOutage
+	}
 	if !f.fails() {
 		return f.Store.Write(ctx, w)
 	}
 	if f.lands {
 		_ = f.Store.Write(ctx, w)
+	}
+	return errOutage
+}
+
+func (f *flakyStore) AddPieces(ctx context.Context, run store.Pieces) error {
+	if err := f.Store.AddPieces(ctx, run); err != nil || !f.losesAck.Swap(false) {
+		return err
 	}
 	return errOutage
 }
@@ -126,4 +139,59 @@ func TestNoFailureOfTheStoreLosesOrDoublesATurn(t *testing.T) {
 			})
 		}
 	}
+}
+
+func TestAnAnswerOutlastsAFailover(t *testing.T) {
+	flaky := new(flakyStore)
+	scene(t, flaky.install, func(t *testing.T, s *site) {
+		alice, bob := s.poller(none), s.online(none)
+		bob.handles(func(http.ResponseWriter, *http.Request) { flaky.readOnly.Store(true) })
+		start := time.Now()
+		alice.send(bob, text("1")).is(500)
+		pass(40*time.Second - time.Since(start))
+		bob.answers(http.StatusOK, "again")
+		flaky.readOnly.Store(false)
+		pass(time.Minute)
+		assert.Len(t, bob.deliveries(), 1)
+		assert.Equal(t, "completed", alice.get(bob, "/tasks/1").text("status"))
+	})
+}
+
+func TestPiecesWhoseWriteLandedLeaveNoGap(t *testing.T) {
+	flaky := new(flakyStore)
+	scene(t, flaky.install, func(t *testing.T, s *site) {
+		alice, bob := s.poller(none), s.online(none)
+		flaky.losesAck.Store(true)
+		bob.handles(func(w http.ResponseWriter, _ *http.Request) {
+			w.Header().Set("Content-Type", "text/event-stream")
+			for _, text := range []string{"a", "b", "c", "d"} {
+				fmt.Fprint(w, piece(text), "\n\n")
+				time.Sleep(700 * time.Millisecond)
+			}
+		})
+		alice.send(bob, text("1")).is(200)
+		assert.Equal(t, []string{"piece a", "piece b", "piece c", "piece d", "message abcd"}, alice.follow(bob, "1", "").shown())
+	})
+}
+
+func TestAFullInboxKeepsNoLeaseFromRunningOut(t *testing.T) {
+	flaky := &flakyStore{lands: true}
+	scene(t, func(cfg *carrier.Config) {
+		flaky.install(cfg)
+		cfg.MaxInbox = 1
+	}, func(t *testing.T, s *site) {
+		alice, bob := s.poller(none), s.poller(none)
+		alice.send(bob, text("queued")).is(480)
+		bob.claim(`{"leaseSeconds":3600}`)
+		bob.set(func(s *carrier.Settings) { s.Webhook = bob.webhook() })
+
+		// As after a crash, the turn is leased for a ring that nobody makes.
+		s.stop()
+		pass(time.Second)
+		flaky.countdown.Store(2)
+		alice.send(bob, text("orphan")).is(500)
+		s.replica()
+		pass(time.Minute)
+		assert.Equal(t, "orphan", bob.delivery().body.text("id"))
+	})
 }

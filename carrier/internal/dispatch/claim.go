@@ -50,7 +50,8 @@ func (d *Dispatcher) Claim(ctx context.Context, a *agent.Agent, claim Claim) ([]
 		case <-ctx.Done():
 			return nil, ctx.Err()
 		}
-		if a, err = d.current(ctx, a); err != nil {
+		a, err = d.current(ctx, a)
+		if err != nil {
 			return nil, err
 		}
 	}
@@ -129,6 +130,7 @@ func interrupted(t *task.Task) task.Event {
 func (d *Dispatcher) Withdraw(ctx context.Context, id string) {
 	d.Feeds.WakeAll()
 	defer d.Kick(id)
+	ctx = context.WithoutCancel(ctx) // the key is gone already, and its claims may last an hour
 	claimed, err := d.Store.Claimed(ctx, id)
 	for _, taskID := range claimed {
 		err = errors.Join(err, d.applyByID(ctx, taskID, interrupted))
@@ -137,12 +139,17 @@ func (d *Dispatcher) Withdraw(ctx context.Context, id string) {
 	d.logStore(ctx, err)
 }
 
-// Hold waits, for at most the given time, until the lease's holder should stop.
-// It returns the task as it then stands.
-func (d *Dispatcher) Hold(ctx context.Context, t *task.Task, lease string, wait time.Duration) *task.Task {
-	ctx, cancel := context.WithTimeout(ctx, wait)
+// Hold waits, for at most the given time, until the lease's holder should stop. It
+// returns the task as it then stands, or [agent.ErrRetired] if the agent's key is withdrawn.
+func (d *Dispatcher) Hold(ctx context.Context, a *agent.Agent, t *task.Task, lease string, wait time.Duration) (*task.Task, error) {
+	waiting, cancel := context.WithTimeout(ctx, wait)
 	defer cancel()
-	return d.Await(ctx, t, func(t *task.Task) bool { return !t.HeldBy(lease) })
+	t = d.Await(waiting, t, func(t *task.Task) bool { return !t.HeldBy(lease) || t.Phase.Waits() })
+	if !t.Phase.Waits() {
+		return t, nil
+	}
+	_, err := d.current(ctx, a)
+	return t, err
 }
 
 // Await follows a task until done holds, ctx ends or the carrier stops. It returns the task as it then stands.

@@ -134,8 +134,10 @@ func (d *Dispatcher) Apply(ctx context.Context, write Writer, t *task.Task, even
 			return t, err
 		}
 		w := store.Write{Now: now, Task: next}
-		if t.Unpromised() && next.Phase.Listed() && next.Phase.Pending() {
-			w.MaxPending = d.MaxInbox // this is the moment when the task enters the inbox
+		// This is the moment when the task enters the inbox. A lease that has run out
+		// must end even if that is full, and no caller is left on the line to be refused.
+		if t.Unpromised() && !t.Overdue(now) && next.Phase.Listed() && next.Phase.Pending() {
+			w.MaxPending = d.MaxInbox
 		}
 		switch err := d.Commit(ctx, write, t, w); {
 		case err == nil:

@@ -12,13 +12,29 @@ import (
 	"github.com/molt-go/molt/moltprotocol"
 )
 
-// record stores what came of a ring. It outlasts a short failure of the store,
-// since an answer that is dropped has to be worked out a second time.
+// How long a store may fail before a ring's caller is told, and before its outcome is dropped.
+const (
+	callerOutlasts  = 10 * time.Second
+	outcomeOutlasts = 10 * time.Minute
+)
+
+// record stores what came of a ring. An answer that is dropped has to be worked out
+// a second time, so it outlasts a failure of the store, though the caller does not wait that long.
 func (r *Ring) record(ctx context.Context, o outcome) (*task.Task, error) {
 	r.judgeWebhook(ctx, o)
-	for pause := 50 * time.Millisecond; ; pause *= 2 {
+	began := time.Now()
+	for pause := 50 * time.Millisecond; ; pause = min(2*pause, time.Second) {
 		t, err := r.store(ctx, o)
-		if err == nil || errors.Is(err, store.ErrNotFound) || pause > LeaseMargin/2 || !sleep(r.d.Stopped(), pause) {
+		if err == nil || errors.Is(err, store.ErrNotFound) {
+			return t, err
+		}
+		if failing := time.Since(began); failing > callerOutlasts {
+			if failing > outcomeOutlasts || !r.adopt() {
+				return t, err
+			}
+			r.settleWith(t, err)
+		}
+		if !sleep(r.d.Stopped(), pause) {
 			return t, err
 		}
 	}
@@ -46,7 +62,8 @@ func (r *Ring) store(ctx context.Context, o outcome) (*task.Task, error) {
 	}
 	t, err := r.d.apply(ctx, r.task, r.giveBack(o))
 	if errors.Is(err, store.ErrFull) {
-		if t, err = r.d.apply(ctx, t, task.TurnedAway{Lease: r.lease()}); err == nil && t.Phase != task.Ended {
+		t, err = r.d.apply(ctx, t, task.TurnedAway{Lease: r.lease()})
+		if err == nil && t.Phase != task.Ended {
 			return r.d.apply(ctx, t, r.giveBack(o)) // it was promised meanwhile
 		}
 	}

@@ -17,7 +17,8 @@ var ErrStreamTooLong = errors.New("the stream is too long")
 // and keeps its lease alive. It returns the index that the next piece must have.
 func (d *Dispatcher) AddPieces(ctx context.Context, t *task.Task, lease string, from int, pieces []task.Piece) (next int, _ *task.Task, err error) {
 	if !t.HeldBy(lease) || t.Phase.Waits() || t.Until.Sub(d.Clock()) < DefaultLease/2 {
-		if t, err = d.Apply(ctx, d.Store.Write, t, task.Extended{Lease: lease, For: DefaultLease, Claim: true}); err != nil {
+		t, err = d.Apply(ctx, d.Store.Write, t, task.Extended{Lease: lease, For: DefaultLease, Claim: true})
+		if err != nil {
 			return 0, t, err
 		}
 	}
@@ -58,6 +59,10 @@ type pieceWriter struct {
 	added   chan struct{}
 	closing chan struct{}
 	closed  chan struct{}
+
+	// writing is the run that flush has yet to store. A write that fails may have
+	// landed all the same, so the very same run goes again.
+	writing store.Pieces
 
 	mu      sync.Mutex
 	pending store.Pieces
@@ -111,21 +116,27 @@ func (w *pieceWriter) run(ctx context.Context) {
 	}
 }
 
-// flush reports whether it stored what was pending. If not, that stays pending.
+// flush reports whether it stored all that had been added.
 func (w *pieceWriter) flush(ctx context.Context) bool {
-	w.mu.Lock()
-	run := w.pending
-	w.mu.Unlock()
-	if len(run.List) == 0 {
-		return true
-	}
-	if err := w.d.storePieces(ctx, run); err != nil {
-		w.d.logStore(ctx, err)
+	if !w.write(ctx) {
 		return false
 	}
 	w.mu.Lock()
-	defer w.mu.Unlock()
-	w.pending.Index += len(run.List)
-	w.pending.List = w.pending.List[len(run.List):]
+	w.writing = w.pending
+	w.pending.Index += len(w.pending.List)
+	w.pending.List = nil
+	w.mu.Unlock()
+	return w.write(ctx)
+}
+
+func (w *pieceWriter) write(ctx context.Context) bool {
+	if len(w.writing.List) == 0 {
+		return true
+	}
+	if err := w.d.storePieces(ctx, w.writing); err != nil {
+		w.d.logStore(ctx, err)
+		return false
+	}
+	w.writing = store.Pieces{}
 	return true
 }

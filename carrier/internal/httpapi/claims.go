@@ -109,13 +109,19 @@ func (s *Server) serveLease(x *exchange) error {
 	if err != nil {
 		return err
 	}
-	if t, err = s.Router.Change(x.ctx, &x.who, t, task.Extended{Lease: in.Lease, For: in.duration(), Claim: true}); err != nil {
+	t, err = s.Router.Change(x.ctx, &x.who, t, task.Extended{Lease: in.Lease, For: in.duration(), Claim: true})
+	if err != nil {
 		return err
 	}
 	wait, done := s.longPoll(x, min(in.Wait, in.duration().Seconds()/2))
 	defer done()
-	t = s.Router.Hold(x.ctx, t, in.Lease, wait)
-	if !t.HeldBy(in.Lease) {
+	t, err = s.Router.Hold(x.ctx, x.dialed, t, in.Lease, wait)
+	switch {
+	case errors.Is(err, agent.ErrRetired):
+		return routing.Decommissioned(x.target)
+	case err != nil:
+		return err
+	case !t.HeldBy(in.Lease):
 		return s.Router.Refusal(t, task.ErrStale)
 	}
 	return x.answerState(t, nil)

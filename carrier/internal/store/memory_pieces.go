@@ -13,10 +13,13 @@ func (m *Memory) findRun(p Position) (at int, found bool) {
 	})
 }
 
-// AddPieces implements [Store].
+// AddPieces implements [Store]. It drops the runs of earlier attempts, which would
+// pile up for as long as an agent streams and then puts its turn off.
 func (m *Memory) AddPieces(_ context.Context, run Pieces) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
+	earlier, _ := m.findRun(Position{Task: run.Task, Attempt: run.Attempt})
+	m.pieces[run.Task] = slices.Delete(m.pieces[run.Task], 0, earlier)
 	if at, found := m.findRun(run.Position); !found {
 		m.pieces[run.Task] = slices.Insert(m.pieces[run.Task], at, run)
 	}

@@ -40,3 +40,13 @@ func TestMemoryEvictsOnlyEndedTasks(t *testing.T) {
 		require.Zero(t, len(m.tasks)+len(m.refs)+len(m.scopes)+len(m.sessions)+len(m.queues)+len(m.timed)+len(m.lines)+len(m.pieces), "an index leaks")
 	})
 }
+
+func TestMemoryKeepsThePiecesOfOneAttempt(t *testing.T) {
+	m := NewMemory()
+	for attempt := 1; attempt <= 3; attempt++ {
+		require.NoError(t, m.AddPieces(t.Context(), Pieces{Position: Position{Task: "t", Attempt: attempt}}))
+	}
+	runs, err := m.PiecesFrom(t.Context(), []Position{{Task: "t"}})
+	require.NoError(t, err)
+	require.Equal(t, []Pieces{{Position: Position{Task: "t", Attempt: 3}}}, runs)
+}
