@@ -1,11 +1,13 @@
 package moltprotocol
 
 import (
+	"bytes"
 	"encoding/base64"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"strings"
+	"unicode/utf8"
 
 	"github.com/molt-go/molt/internal/strictjson"
 )
@@ -68,8 +70,35 @@ type (
 
 var errNoPartType = errors.New(`a part needs a "type"`)
 
+// Most parts, and nearly all pieces of a stream, are a text with nothing to escape
+// between these two. They are read and written without reflection.
+const (
+	plainTextStart = `{"type":"text","text":"`
+	plainTextEnd   = `"}`
+)
+
+func needsNoEscape(text string) bool {
+	return !strings.ContainsFunc(text, func(r rune) bool {
+		return r < ' ' || r == '"' || r == '\\' || r == '\u2028' || r == '\u2029' || r == utf8.RuneError
+	})
+}
+
+// plainText reports whether data is a text part in the plain form, and returns its text.
+func plainText(data []byte) (string, bool) {
+	rest, starts := bytes.CutPrefix(data, []byte(plainTextStart))
+	middle, ends := bytes.CutSuffix(rest, []byte(plainTextEnd))
+	if !starts || !ends {
+		return "", false
+	}
+	text := string(middle)
+	return text, needsNoEscape(text)
+}
+
 // MarshalJSON writes the members of the part's type, and Extra.
 func (p Part) MarshalJSON() ([]byte, error) {
+	if p.Type == PartText && len(p.Extra) == 0 && needsNoEscape(p.Text) {
+		return []byte(plainTextStart + p.Text + plainTextEnd), nil
+	}
 	var known any = anyPartJSON{p.Type}
 	switch p.Type {
 	case "":
@@ -91,6 +120,10 @@ func (p Part) MarshalJSON() ([]byte, error) {
 
 // UnmarshalJSON reads a part of any type.
 func (p *Part) UnmarshalJSON(data []byte) (err error) {
+	if text, ok := plainText(data); ok {
+		*p = TextPart(text)
+		return nil
+	}
 	*p = Part{}
 	for name, value := range strictjson.Members(data) {
 		if string(name) == "type" {
