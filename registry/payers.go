@@ -91,12 +91,12 @@ func payersIn(credential string) (addresses []string, err error) {
 	if err := x402.Decode(credential, &p); err != nil {
 		return nil, err
 	}
-	signers, err := p.solanaPayers()
+	named, err := p.solanaPayers()
 	if err != nil {
 		return nil, fmt.Errorf("the payment's transaction: %w", err)
 	}
 	// Those that a signature covers come first, since the first becomes Caller.Wallet.
-	named := append(signers, p.Payload.Authorization.From, p.Payload.Permit2.From, p.Payload.Channel.Payer,
+	named = append(named, p.Payload.Authorization.From, p.Payload.Permit2.From, p.Payload.Channel.Payer,
 		sourceAddress(p.Source), p.Payload.FromAddress, p.Payload.Address, p.FromAddress, p.From)
 	for _, text := range named {
 		if text == "" {

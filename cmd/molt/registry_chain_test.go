@@ -133,6 +133,24 @@ func TestAnchorVerifyOfAFile(t *testing.T) {
 	}
 }
 
+func TestAnchorVerifyAgainstTheLog(t *testing.T) {
+	dir := t.TempDir()
+	withRegistry(t, dir, []string{"--interval", "10ms"}, func(url string) {
+		client, err := registry.NewClient(registry.ClientConfig{URL: url})
+		require.NoError(t, err)
+		agent, err := did.GenerateSigner()
+		require.NoError(t, err)
+		_, err = client.Register(t.Context(), agent, registry.Registration{})
+		require.NoError(t, err)
+		verify := func(id string) outcome {
+			return molt(t, "anchor", "verify", id, "--registry-url", url, "--log", filepath.Join(dir, "anchors.log"))
+		}
+		require.Eventually(t, func() bool { return verify(agent.DID()).status == 0 }, time.Minute, 10*time.Millisecond)
+		assert.Contains(t, verify(agent.DID()).stdout, ledger.NoChain)
+		assert.Contains(t, verify("did:example:nobody").stderr, "not_found")
+	})
+}
+
 func TestStakeVerbs(t *testing.T) {
 	chain := testchain.Start(t)
 	key, address := newWalletFile(t)

@@ -74,7 +74,7 @@ func (c *Chain) Send(ctx context.Context, m Message, attempt Attempt, keep func(
 			continue
 		}
 		if err := c.Pause(ctx); err != nil {
-			return Receipt{}, fmt.Errorf("%s: %w", reason, err)
+			return Receipt{}, fmt.Errorf("%s: %w", string(reason), err)
 		}
 	}
 }
