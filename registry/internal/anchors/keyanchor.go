@@ -1,6 +1,7 @@
 package anchors
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -26,11 +27,11 @@ func keyAnchorOf(p store.Placement) keyAnchor {
 	if !p.Published || !p.Final || !strings.HasPrefix(p.Chain, "eip155:") {
 		return keyAnchor{}
 	}
-	if p.Chain == "eip155:8453" {
-		return keyAnchor{"base-mainnet", p.Block, p.TxHash} // the DID method's name for it
-	}
-	return keyAnchor{p.Chain, p.Block, p.TxHash}
+	return keyAnchor{cmp.Or(chainNames[p.Chain], p.Chain), p.Block, p.TxHash}
 }
+
+// chainNames are the specifications' names, by those of CAIP-2.
+var chainNames = map[string]string{"eip155:1": "ethereum-mainnet", "eip155:8453": "base-mainnet"}
 
 // stampKeys brings keyAnchor up to date in the documents of each batch that has
 // been placed or moved. Storing it keeps resolving a DID to one read.
