@@ -54,7 +54,11 @@ func (c *Carrier) enroll(ctx context.Context, nation string, key moltprotocol.Pu
 	if err := s.applyTo(&a.Profile); err != nil {
 		return nil, err
 	}
-	return c.issue(ctx, a, nation, key)
+	sim, err := c.issue(ctx, a, nation, key)
+	if err == nil {
+		c.logAction(ctx, "add", "agent", sim.Number)
+	}
+	return sim, err
 }
 
 // Reissue gives an agent a new key and so a new number. The old ones end at once,
@@ -93,6 +97,7 @@ func (c *Carrier) reissue(ctx context.Context, number moltnumber.Number, key mol
 		return nil, err
 	}
 	c.router.Withdraw(ctx, sim.AgentID)
+	c.logAction(ctx, "reissue", "agent", number, "new_number", sim.Number)
 	return sim, nil
 }
 
@@ -184,6 +189,7 @@ func (c *Carrier) Update(ctx context.Context, number moltnumber.Number, change f
 		if err := c.putAgent(ctx, a); err != nil {
 			return err
 		}
+		c.logAction(ctx, "set", "agent", number)
 		defer c.router.Kick(a.ID)
 		if newWebhook && a.Circuit.Failures > 0 {
 			return c.router.Store.ChangeCircuit(ctx, a.ID, func(agent.Circuit) agent.Circuit { return agent.Circuit{} })
@@ -199,16 +205,14 @@ func (c *Carrier) Retire(ctx context.Context, number moltnumber.Number) error {
 			return err
 		}
 		c.router.Withdraw(ctx, a.ID)
+		c.logAction(ctx, "retire", "agent", number)
 		return nil
 	})
 }
 
 // Agent returns the agent that has a number.
 func (c *Carrier) Agent(ctx context.Context, number moltnumber.Number) (Agent, error) {
-	if !c.usable() {
-		return Agent{}, errNotMade
-	}
-	a, err := c.router.Agent(ctx, number)
+	a, err := c.readAgent(ctx, number)
 	if err != nil {
 		return Agent{}, err
 	}
@@ -239,7 +243,7 @@ func (c *Carrier) export(a *agent.Agent) Agent {
 		Number:     a.Number,
 		ID:         a.ID,
 		Settings:   settingsOf(a.Profile),
-		LastSeen:   a.LastSeen.UTC().Truncate(time.Millisecond),
+		LastSeen:   shownTime(a.LastSeen),
 		Online:     a.Online(c.cfg.Clock()),
 		CarrierKey: c.router.Identity().HeldBy(a),
 	}

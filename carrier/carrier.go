@@ -61,6 +61,7 @@ func New(cfg Config) (*Carrier, error) {
 			Clock:         cfg.Clock,
 			Logger:        cfg.Logger,
 			Observe:       c.observeTask,
+			TraceParent:   cfg.TraceParent,
 			RingTimeout:   cfg.RingTimeout,
 			AnswerTimeout: cfg.AnswerTimeout,
 			Retention:     cfg.Retention,
@@ -69,6 +70,9 @@ func New(cfg Config) (*Carrier, error) {
 		}),
 		IDs:     new(ids.Source),
 		Blocked: cfg.BlockedCallers,
+	}
+	if cfg.ObserveAttempt != nil {
+		c.router.ObserveAttempt = c.observeAttempt
 	}
 	if cfg.Admit != nil {
 		c.router.Admit = c.admit

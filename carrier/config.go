@@ -68,6 +68,12 @@ type Config struct {
 	// Observe is told what happens. It is called concurrently and holds up the
 	// request, so it should be quick. Nil observes nothing.
 	Observe func(Event)
+	// ObserveAttempt is told of each attempt that ends at this replica, and is called
+	// as Observe is. If a lapsed lease is taken back, its attempt ends a second time.
+	ObserveAttempt func(Attempt)
+	// TraceParent returns the W3C traceparent of a request's context, or "". It is
+	// stored with a turn, and goes to the agent with every attempt. Nil traces nothing.
+	TraceParent func(context.Context) string
 
 	// RingTimeout is how long a caller waits for a webhook's answer, before it is
 	// told that its task is queued. Zero means 30 seconds.
@@ -98,7 +104,7 @@ type Config struct {
 	HTTPClient *http.Client
 	// Clock tells the time. Nil means time.Now.
 	Clock func() time.Time
-	// Logger gets faults, and never a message's content. Nil logs nothing.
+	// Logger gets faults and the operator's actions, and never a message's content. Nil logs nothing.
 	Logger *slog.Logger
 }
 

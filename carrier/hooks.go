@@ -35,6 +35,9 @@ const (
 	EventAnswered EventKind = "answered" // by the webhook or by a reply
 	EventClosed   EventKind = "closed"   // canceled, hung up, idle or failed, without an answer doing it
 	EventRelayed  EventKind = "relayed"  // another carrier answered a request that was passed to it
+
+	// EventExhausted follows the EventQueued of a turn's last retry. The turn is set aside, and stays in the inbox.
+	EventExhausted EventKind = "exhausted"
 )
 
 // An Event is something that happened at this replica. It holds no content.
@@ -48,7 +51,7 @@ type Event struct {
 	// TaskID and State are empty for EventRefused and EventRelayed.
 	TaskID string
 	State  moltprotocol.State
-	// Reason says why a request was refused, or a task queued or closed.
+	// Reason says why a request was refused, or a task queued, set aside or closed.
 	Reason string
 }
 
@@ -66,4 +69,11 @@ func (c *Carrier) observeRequest(kind httpapi.Event, who *routing.Caller, target
 	if c.cfg.Observe != nil {
 		c.cfg.Observe(Event{Kind: EventKind(kind), Attestation: who.Level, Caller: who.Proven(), Target: target, Reason: reason})
 	}
+}
+
+func (c *Carrier) observeAttempt(t *task.Task, a task.Attempt) { c.cfg.ObserveAttempt(attemptOf(t, a)) }
+
+// logAction logs a change that the operator has made. Its name is that of the command's verb.
+func (c *Carrier) logAction(ctx context.Context, action string, args ...any) {
+	c.cfg.Logger.InfoContext(ctx, "operator action", append([]any{"action", action}, args...)...)
 }

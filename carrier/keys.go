@@ -1,6 +1,7 @@
 package carrier
 
 import (
+	"context"
 	"crypto"
 	"errors"
 	"fmt"
@@ -108,6 +109,7 @@ func (c *Carrier) UseKeys(cfg Config) error {
 			return fmt.Errorf("%w keys: %w", ErrMalformed, err)
 		}
 		if c.identity.CompareAndSwap(current, next.identity()) {
+			c.logAction(context.Background(), "use-keys", "key", next.Certificate.CarrierKey, "former_keys", len(next.FormerKeys))
 			return nil
 		}
 	}

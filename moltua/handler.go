@@ -15,6 +15,9 @@ import (
 // canceled, or has ended in another way. After any other cause the turn comes again.
 var ErrCanceled = errors.New("moltua: the task was canceled")
 
+// ErrPostponed matches every error that [RetryAfter] returns.
+var ErrPostponed = errors.New("moltua: not now")
+
 // RetryAfter returns the error by which a handler says "not now". The turn comes
 // again after wait, which is kept between a second and an hour, and the attempt
 // does not count as failed. The carrier records reason. A carrier without claims
@@ -29,7 +32,9 @@ type postponed struct {
 	reason string
 }
 
-func (p *postponed) Error() string { return "moltua: not now: " + p.reason }
+func (p *postponed) Error() string { return ErrPostponed.Error() + ": " + p.reason }
+
+func (p *postponed) Is(target error) bool { return target == ErrPostponed }
 
 // A setback tells the carrier why a turn was not answered.
 type setback struct {

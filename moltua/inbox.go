@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/molt-go/molt/internal/strictjson"
+	"github.com/molt-go/molt/internal/traceparent"
 	"github.com/molt-go/molt/moltnumber"
 	"github.com/molt-go/molt/moltprotocol"
 )
@@ -35,6 +36,7 @@ type StoredTask struct {
 
 	deliveryID string // names the waiting turn, on a carrier that gives one
 	lease      string // under which the turn was claimed
+	trace      string // of the waiting turn
 	turns      int
 }
 
@@ -42,7 +44,7 @@ type StoredTask struct {
 func (t StoredTask) delivery() (Delivery, moltprotocol.Task) {
 	d := Delivery{
 		Attestation: t.Attestation, Caller: t.Caller, ClaimedCaller: t.ClaimedCaller,
-		Source: SourceInbox, Time: t.CreatedAt, ID: t.deliveryID, TaskID: t.TaskID,
+		Source: SourceInbox, Time: t.CreatedAt, ID: t.deliveryID, TaskID: t.TaskID, TraceParent: t.trace,
 	}
 	d.Body, _ = t.Task.MarshalJSON() // it came from JSON
 	return d, d.named(t.Task)
@@ -59,6 +61,7 @@ type storedTaskJSON struct {
 	Attestation  moltprotocol.Attestation   `json:"attestation"`
 	DeliveryID   string                     `json:"deliveryId"`
 	Lease        string                     `json:"lease"`
+	TraceParent  string                     `json:"traceparent"`
 	Extra        map[string]json.RawMessage `json:"extra"`
 	Messages     []storedMessageJSON        `json:"messages"`
 }
@@ -110,7 +113,7 @@ func (w storedTaskJSON) task() (StoredTask, error) {
 	t := StoredTask{
 		TaskID: w.ID, State: w.Status, CreatedAt: w.CreatedAt, Attestation: w.Attestation,
 		Task:       moltprotocol.Task{ID: w.SenderID, SessionID: w.SessionID, Intent: w.Intent, Extra: w.Extra},
-		deliveryID: w.DeliveryID, lease: w.Lease, turns: len(w.Messages),
+		deliveryID: w.DeliveryID, lease: w.Lease, trace: traceparent.Clean(w.TraceParent), turns: len(w.Messages),
 	}
 	if w.Attestation == moltprotocol.AttestationA {
 		var err error

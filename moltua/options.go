@@ -1,6 +1,7 @@
 package moltua
 
 import (
+	"context"
 	"crypto"
 	"log/slog"
 	"net"
@@ -40,6 +41,7 @@ type config struct {
 	allowed []netip.Prefix
 	signer  crypto.Signer
 	retries int
+	trace   func(context.Context) string
 
 	listener     net.Listener
 	pollInterval time.Duration

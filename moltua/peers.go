@@ -117,7 +117,7 @@ func (a *Agent) verifyDirect(r *http.Request, body []byte) (Delivery, error) {
 	}
 	return Delivery{
 		Attestation: moltprotocol.AttestationA, Caller: stamp.Caller, CallerSigned: true,
-		Source: SourceDirect, Time: stamp.Time, Body: body,
+		Source: SourceDirect, Time: stamp.Time, Body: body, TraceParent: traceOf(r.Header),
 	}, nil
 }
 

@@ -220,6 +220,7 @@ func (c *Client) sign(ctx context.Context, r request) (*http.Request, error) {
 }
 
 func (c *Client) signInto(req *http.Request, target moltnumber.Number, body []byte) error {
+	c.cfg.passTrace(req)
 	signed := moltprotocol.Request{Method: req.Method, Path: moltprotocol.RequestPath(req), Target: target, Body: body}
 	return moltprotocol.SignRequest(req.Header, signed, moltprotocol.Stamp{Caller: c.sim.Number, Time: c.cfg.clock()}, c.signer)
 }

@@ -62,6 +62,9 @@ type Delivery struct {
 	//
 	// No caller can write either. Each is empty where the carrier gives none.
 	ID, TaskID string
+	// TraceParent is the W3C traceparent that the turn came with, or "". No
+	// signature covers it and a caller can choose it, so use it for tracing alone.
+	TraceParent string
 }
 
 // The ids of a delivery, as its headers and as a task's metadata.
@@ -126,7 +129,7 @@ func (c *config) verify(ctx context.Context, sim *moltsim.Profile, header http.H
 	}
 	d := Delivery{
 		Attestation: id.Attestation, Caller: id.Caller, ClaimedCaller: id.ClaimedCaller,
-		Source: SourceWebhook, Time: id.Time, Body: body,
+		Source: SourceWebhook, Time: id.Time, Body: body, TraceParent: traceOf(header),
 	}
 	// On some carriers a caller can write the metadata, and a header is not
 	// signed, so a delivery id counts only where the two agree.

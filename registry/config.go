@@ -116,7 +116,7 @@ type Config struct {
 	AllowedNetworks []netip.Prefix
 	// Clock is [time.Now] if nil.
 	Clock func() time.Time
-	// Logger is told of faults. Nil logs nothing.
+	// Logger is told of faults, the operator's actions and wrong admin keys. Nil logs nothing.
 	Logger *slog.Logger
 }
 

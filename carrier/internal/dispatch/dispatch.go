@@ -19,7 +19,7 @@ import (
 	"github.com/molt-go/molt/carrier/internal/task"
 )
 
-// Config holds what package carrier documents under the same names. All of it is required.
+// Config holds what package carrier documents under the same names. All but the two hooks for tracing is required.
 type Config struct {
 	Store    store.Store
 	Identity func() *identity.Identity // as it is at the moment
@@ -27,6 +27,9 @@ type Config struct {
 	Clock    func() time.Time
 	Logger   *slog.Logger
 	Observe  func(kind Event, t *task.Task, reason string)
+
+	TraceParent    func(context.Context) string
+	ObserveAttempt func(*task.Task, task.Attempt)
 
 	RingTimeout   time.Duration
 	AnswerTimeout time.Duration
@@ -40,9 +43,10 @@ type Event string
 
 // The events.
 const (
-	EventQueued   Event = "queued"
-	EventAnswered Event = "answered"
-	EventClosed   Event = "closed"
+	EventQueued    Event = "queued"
+	EventAnswered  Event = "answered"
+	EventClosed    Event = "closed"
+	EventExhausted Event = "exhausted"
 )
 
 // A Dispatcher is one replica's share of the work.
@@ -88,6 +92,7 @@ func (d *Dispatcher) Commit(ctx context.Context, write Writer, old *task.Task, w
 	t := w.Task
 	d.Feeds.Publish(t)
 	d.observe(old, t)
+	d.observeAttempt(old, t)
 
 	ready := t.Phase == task.Queued && !t.Until.After(w.Now)
 	lineFreed := old.Line() == task.LineHeld && t.Line() != task.LineHeld

@@ -111,6 +111,7 @@ func (r *Ring) request(ctx context.Context) (*http.Request, error) {
 	req.Header[headerTaskID] = []string{t.ID}
 	req.Header[headerDeliveryID] = []string{t.Messages[t.OpenTurn()].DeliveryID}
 	req.Header[headerLease] = []string{r.lease()}
+	PassTrace(req.Header, t.Messages[t.OpenTurn()].Trace)
 	if t.Tries > 1 {
 		req.Header[headerRetry] = []string{strconv.Itoa(t.Tries - 1)}
 	}

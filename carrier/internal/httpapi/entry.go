@@ -29,6 +29,7 @@ type entry struct {
 	UpdatedAt    any                      `json:"updatedAt"`
 	Messages     []entryMessage           `json:"messages"`
 	Extra        json.RawMessage          `json:"extra,omitempty"`
+	TraceParent  string                   `json:"traceparent,omitempty"` // of the open turn, for the agent alone
 
 	// Only the answer to a claim has these.
 	Lease        string `json:"lease,omitempty"`
@@ -54,11 +55,15 @@ type entryMessage struct {
 
 // newInboxEntry ends with the turn to answer. Those behind it show once it is answered.
 func newInboxEntry(t *task.Task) entry {
-	shown := *t
-	if open := t.OpenTurn(); open >= 0 {
-		shown.Messages = t.Messages[:open+1]
+	open := t.OpenTurn()
+	if open < 0 {
+		return newEntry(t)
 	}
-	return newEntry(&shown)
+	shown := *t
+	shown.Messages = t.Messages[:open+1]
+	e := newEntry(&shown)
+	e.TraceParent = t.Messages[open].Trace
+	return e
 }
 
 func newEntry(t *task.Task) entry {

@@ -84,6 +84,7 @@ func (s *Server) relayHeader(x *exchange, hops int) (http.Header, error) {
 	if id := x.r.Header.Get("Last-Event-ID"); cursorForm.MatchString(id) {
 		header.Set("Last-Event-ID", id)
 	}
+	dispatch.PassTrace(header, s.Router.TraceOf(x.ctx))
 	if x.rpc != nil {
 		if err := x.relayA2AHeaders(header); err != nil {
 			return nil, err

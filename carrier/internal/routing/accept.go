@@ -56,6 +56,7 @@ func (r *Router) Accept(ctx context.Context, send Send) (*Receipt, error) {
 		turn.SessionID = ids.Random()
 		turn.Body = nil
 	}
+	turn.Stored.Trace = r.TraceOf(ctx)
 	s := &routing{Send: send}
 	for range 100 {
 		s.now = r.Clock()

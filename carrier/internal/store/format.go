@@ -52,6 +52,7 @@ type messageJSON struct {
 	Direct     bool               `json:"direct,omitempty"`
 	Extra      json.RawMessage    `json:"extra,omitempty"`
 	TaskExtra  json.RawMessage    `json:"taskExtra,omitempty"`
+	Trace      string             `json:"trace,omitempty"`
 	State      moltprotocol.State `json:"state,omitempty"`
 	Attempt    int                `json:"attempt,omitempty"`
 }
@@ -82,7 +83,7 @@ func encodeTask(t *task.Task) ([]byte, error) {
 	}
 	for _, m := range t.Messages {
 		w.Messages = append(w.Messages, messageJSON{
-			m.Agent, m.Parts, m.Metadata, millis(m.Created), m.SenderID, m.DeliveryID, m.Direct, m.Extra, m.TaskExtra, m.State, m.Attempt,
+			m.Agent, m.Parts, m.Metadata, millis(m.Created), m.SenderID, m.DeliveryID, m.Direct, m.Extra, m.TaskExtra, m.Trace, m.State, m.Attempt,
 		})
 	}
 	return strictjson.Marshal(&w)
@@ -104,7 +105,7 @@ func decodeTask(t *task.Task, content []byte) error {
 		t.Messages = append(t.Messages, task.Message{
 			Agent: m.Agent, Parts: m.Parts, Metadata: m.Metadata, Created: fromMillis(m.Created),
 			SenderID: m.SenderID, DeliveryID: m.DeliveryID, Direct: m.Direct, Extra: m.Extra, TaskExtra: m.TaskExtra,
-			State: m.State, Attempt: m.Attempt,
+			Trace: m.Trace, State: m.State, Attempt: m.Attempt,
 		})
 	}
 	for _, a := range w.Log {

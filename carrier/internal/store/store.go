@@ -103,6 +103,7 @@ type QueueStore interface {
 	Overdue(ctx context.Context, now time.Time, limit int) ([]string, error)
 	// Claimed returns the ids of the tasks that the callee has claimed.
 	Claimed(ctx context.Context, callee string) ([]string, error)
+	Backlog(ctx context.Context, now time.Time) (Backlog, error)
 }
 
 // A PieceStore is the part of a [Store] that keeps the pieces of answers while they are written.

@@ -76,6 +76,7 @@ type Message struct {
 	Direct     bool            // the turn proposes a direct connection
 	Extra      json.RawMessage // the unknown members of the caller's message
 	TaskExtra  json.RawMessage // the unknown members beside that message
+	Trace      string          // the W3C traceparent of the request that brought it, if that was traced
 
 	// These belong to an answer.
 	State   moltprotocol.State
@@ -220,4 +221,19 @@ func (t *Task) LastAttempt() Attempt {
 		return Attempt{}
 	}
 	return t.Attempts[len(t.Attempts)-1]
+}
+
+// TraceOf returns the trace of the turn that an attempt was for.
+func (t *Task) TraceOf(a Attempt) string {
+	turn := 0
+	for i := range t.Messages {
+		if t.Messages[i].Agent {
+			continue
+		}
+		if turn == a.Turn {
+			return t.Messages[i].Trace
+		}
+		turn++
+	}
+	return ""
 }

@@ -285,6 +285,17 @@ func (Expired) apply(t *Task, now time.Time) error {
 	return nil
 }
 
+// Redelivered is the operator's wish that a waiting turn be tried now, with all of its retries.
+type Redelivered struct{}
+
+func (Redelivered) apply(t *Task, _ time.Time) error {
+	if !t.Phase.Waits() {
+		return ErrStale
+	}
+	t.queueAfresh()
+	return nil
+}
+
 // Canceled is either party's wish to end the task.
 type Canceled struct {
 	// HangsUp completes a call whose turns are all answered, as MoltProtocol does.

@@ -43,6 +43,7 @@ func (s *Server) serve(route Route) http.HandlerFunc {
 		}
 		if err == nil {
 			answer, err = handle(c)
+			s.logAction(c, err)
 		}
 		if err == nil {
 			err = api.WriteJSON(w, cmp.Or(c.Status, http.StatusOK), answer)
@@ -83,7 +84,9 @@ func (s *Server) admit(c *api.Call, access Access) error {
 	if access == Public {
 		return nil
 	}
-	if err := s.Identify(c); err != nil {
+	err := s.Identify(c)
+	s.logWrongKey(c, access)
+	if err != nil {
 		return err
 	}
 	switch {
