@@ -30,6 +30,7 @@ type TaskStatus struct {
 	// Phase is queued, set_aside, ringing, delivering, claimed, working, asking or ended.
 	Phase string `json:"phase"`
 	// Reason says why the task waits, or why it ended without an answer. Otherwise it is empty.
+	// A task waits after its last attempt's outcome or for its Obstacle, or is postponed, in_queue or claimed.
 	Reason string `json:"reason,omitempty"`
 	// Obstacle says what keeps the webhook from being rung now for a task that
 	// waits: dnd, busy, no_endpoint, presence_stale or circuit_open.
@@ -146,6 +147,9 @@ func statusOf(t *task.Task, callee *agent.Agent, now time.Time) TaskStatus {
 		claims := callee.Webhook == ""
 		if !t.Ready(claims, callee.Back, now) && t.Ready(claims, callee.Back, t.Until) {
 			s.NextAttempt = shownTime(t.Until)
+			if t.LastAttempt().Outcome == task.OutcomeReleased {
+				s.Reason = "postponed"
+			}
 		}
 	default:
 		s.Reason = callee.WhyWaiting(t, now)

@@ -14,6 +14,7 @@ func init() { verbs = append(verbs, carrierVerb) }
 func carrierVerb() *cobra.Command {
 	return group("carrier", "Run a MoltProtocol carrier",
 		carrierInit(), carrierAdd(), carrierServe(), carrierList(), carrierSet(), carrierReissue(), carrierRetire(),
+		carrierTask(), carrierQueue(), carrierRedeliver(), carrierCircuit(), carrierResetCircuit(),
 		carrierKeys(), carrierRotateKey(), carrierWithdrawKey(), carrierRenew(), migrateVerb("carrier", migrateCarrier),
 		backupVerb(backupKind{name: "carrier", check: checkCarrierDir, copySQLite: carrier.Backup, mayBeEmpty: true}))
 }
@@ -50,6 +51,7 @@ func carrierServe() *cobra.Command {
 	allow := cmd.Flags().StringSlice("allow-webhooks", nil, "a private `CIDR` range in which webhooks and other carriers may lie")
 	trust := cmd.Flags().StringSlice("trust-proxy", nil, "a `CIDR` range of proxies whose X-Forwarded-For is believed")
 	setLimits := limitFlags(cmd)
+	metricsAddress := metricsFlag(cmd)
 	verbose := cmd.Flags().Bool("log-events", false, "log each task's events, and refusals")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		allowed, err := parseNetworks("allow-webhooks", *allow)
@@ -66,6 +68,10 @@ func carrierServe() *cobra.Command {
 		}
 		defer ln.Close()
 		s := service{logger: newLogger(cmd)}
+		if s.metrics, err = openMetrics(*metricsAddress); err != nil {
+			return err
+		}
+		defer s.metrics.close()
 		return home.serve(cmd, s, ln, func(cfg *carrier.Config) error {
 			cfg.AllowedNetworks, cfg.TrustedProxies = allowed, proxies
 			if *verbose {

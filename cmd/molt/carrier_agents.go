@@ -88,6 +88,7 @@ func printNewSIM(cmd *cobra.Command, sim *moltsim.Profile, err error) error {
 	if err != nil {
 		return badSettings(err)
 	}
+	noteChanged(cmd, sim.Number.String())
 	data, err := sim.Reveal()
 	if err != nil {
 		return err
@@ -131,6 +132,7 @@ func agentVerb(verb, short string, endsNumber bool, act func(*cobra.Command, *ca
 		if err != nil || !endsNumber {
 			return err
 		}
+		noteChanged(cmd, number.String())
 		return home.retireOwnCopy(cmd, number)
 	}
 	return cmd

@@ -62,9 +62,14 @@ func (h carrierHome) serve(cmd *cobra.Command, s service, ln net.Listener, adjus
 		if err := adjust(cfg); err != nil {
 			return err
 		}
+		s.metrics.configureCarrier(cfg)
 		return h.bringAgents(ctx, db, cfg.Store, s.logger)
 	}, func(c *carrier.Carrier) error {
-		s.handler, s.background, s.health, s.warnings = c, c.Run, c.Ready, c.Warnings
+		handler, err := s.metrics.carrier(c)
+		if err != nil {
+			return err
+		}
+		s.handler, s.background, s.health, s.warnings = handler, c.Run, c.Ready, c.Warnings
 		s.keys.load = func(context.Context) error {
 			cfg, err := loadCarrierDir(h.dir)
 			if err != nil {

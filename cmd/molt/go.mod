@@ -19,7 +19,19 @@ require (
 	github.com/molt-go/molt/testvectors v0.0.0-20261218231427-13ac0b23c0b3
 	github.com/spf13/cobra v1.10.2
 	github.com/stretchr/testify v1.12.1
+	go.opentelemetry.io/otel v1.46.0
+	go.opentelemetry.io/otel/sdk/metric v1.46.0
 	modernc.org/sqlite v1.58.0
+)
+
+require (
+	github.com/cespare/xxhash/v2 v2.3.0 // indirect
+	github.com/go-logr/logr v1.4.4 // indirect
+	github.com/go-logr/stdr v1.2.2 // indirect
+	go.opentelemetry.io/auto/sdk v1.2.1 // indirect
+	go.opentelemetry.io/otel/metric v1.46.0 // indirect
+	go.opentelemetry.io/otel/sdk v1.46.0 // indirect
+	go.opentelemetry.io/otel/trace v1.46.0 // indirect
 )
 
 require (
@@ -33,12 +45,13 @@ require (
 	github.com/jackc/pgservicefile v0.0.0-20240606120523-5a60cdf6a761 // indirect
 	github.com/jackc/puddle/v2 v2.2.3 // indirect
 	github.com/mattn/go-isatty v0.0.24 // indirect
+	github.com/molt-go/molt/contrib/moltotel v0.0.0-20261218231427-13ac0b23c0b3
 	github.com/mr-tron/base58 v1.3.1 // indirect
 	github.com/ncruces/go-strftime v1.0.0 // indirect
 	github.com/remyoudompheng/bigfft v0.0.0-20230129092748-24d4a6f8daec // indirect
 	github.com/segmentio/asm v1.1.3 // indirect
 	github.com/segmentio/encoding v0.5.4 // indirect
-	github.com/spf13/pflag v1.0.9 // indirect
+	github.com/spf13/pflag v1.0.9
 	github.com/yosida95/uritemplate/v3 v3.0.2 // indirect
 	go.yaml.in/yaml/v3 v3.0.5 // indirect
 	golang.org/x/crypto v0.53.0 // indirect
@@ -57,6 +70,7 @@ replace (
 	github.com/molt-go/molt/carrier => ../../carrier
 	github.com/molt-go/molt/certchain => ../../certchain
 	github.com/molt-go/molt/contrib/moltmcp => ../../contrib/moltmcp
+	github.com/molt-go/molt/contrib/moltotel => ../../contrib/moltotel
 	github.com/molt-go/molt/internal => ../../internal
 	github.com/molt-go/molt/moltnumber => ../../moltnumber
 	github.com/molt-go/molt/moltprotocol => ../../moltprotocol

@@ -27,6 +27,11 @@ func run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.
 	for _, verb := range verbs {
 		root.AddCommand(verb())
 	}
+	for _, verb := range root.Commands() {
+		if verb.Name() == "carrier" || verb.Name() == "registry" {
+			logActions(verb)
+		}
+	}
 	root.SilenceErrors, root.SilenceUsage = true, true
 	root.SetArgs(append([]string{}, args...)) // cobra reads os.Args in place of nil
 	root.SetIn(stdin)

@@ -57,7 +57,7 @@ registry.db, unless --db names another; and anchors.log, unless --evm-url names
 a chain. Replicas share one PostgreSQL and copies of the three keys.`,
 		Args: cobra.NoArgs,
 	}
-	address := listenFlag(cmd, 8090)
+	address, metricsAddress := listenFlag(cmd, 8090), metricsFlag(cmd)
 	f.serverFolder = folderFlags(cmd, "registry")
 	flags := cmd.Flags()
 	flags.StringVar(&f.config.URL, "url", "", "the `URL` at which clients reach it (default: the address it listens on)")
@@ -88,6 +88,11 @@ a chain. Replicas share one PostgreSQL and copies of the three keys.`,
 			return err
 		}
 		defer ln.Close()
+		measured, err := openMetrics(*metricsAddress)
+		if err != nil {
+			return err
+		}
+		defer measured.close()
 		f.config.URL, f.config.Logger = cmp.Or(f.config.URL, ownURL(ln)), newLogger(cmd)
 		if err := os.MkdirAll(f.dir, 0o700); err != nil {
 			return err
@@ -118,7 +123,11 @@ a chain. Replicas share one PostgreSQL and copies of the three keys.`,
 		if f.config.Publisher.Sender() == ledger.NoSender {
 			f.config.Logger.Warn("anchors go to a local log, which is no chain; --evm-url and --evm-key-file name one")
 		}
-		s := service{handler: r, logger: f.config.Logger, health: r.Ready, keys: keys, background: r.Run}
+		handler, err := measured.registry(r)
+		if err != nil {
+			return err
+		}
+		s := service{handler: handler, logger: f.config.Logger, metrics: measured, health: r.Ready, keys: keys, background: r.Run}
 		return f.serving(cmd.Context(), db, s.logger, func() error { return s.serve(cmd.Context(), ln) })
 	}
 	return cmd

@@ -72,6 +72,8 @@ type service struct {
 	warnings func() []string
 	// keys, if set, is asked to take in changed key files.
 	keys *keyWatcher
+	// metrics, if set, is served on its own listener.
+	metrics *metrics
 	// background, if set, runs beside the server. Its context ends when the stop
 	// begins, and an error from it before then stops the server.
 	background func(context.Context) error
@@ -98,7 +100,7 @@ func (s service) serve(ctx context.Context, ln net.Listener) error {
 		MaxHeaderBytes:    64 << 10,
 		ErrorLog:          slog.NewLogLogger(s.logger.Handler(), slog.LevelWarn),
 	}
-	ended, running := make(chan error, 3), 0
+	ended, running := make(chan error, 4), 0
 	start := func(f func() error) {
 		running++
 		go func() {
@@ -110,6 +112,10 @@ func (s service) serve(ctx context.Context, ln net.Listener) error {
 			}
 			ended <- err
 		}()
+	}
+	if s.metrics != nil {
+		s.logger.Info("metrics", "url", "http://"+s.metrics.ln.Addr().String()+"/metrics")
+		start(func() error { return s.metrics.serve(ctx, s.logger) })
 	}
 	s.logger.Info("listening", "url", "http://"+ln.Addr().String())
 	start(func() error { return server.Serve(ln) })
