@@ -37,24 +37,24 @@ func (c *Carrier) Enroll(ctx context.Context, nation string, s Settings) (*molts
 	if !c.usable() {
 		return nil, errNotMade
 	}
-	return c.enroll(ctx, nation, moltprotocol.PublicKey{}, s)
+	return c.enroll(ctx, nation, KeyProof{}, s)
 }
 
 // EnrollKey is [Carrier.Enroll] for an agent that brings its own key. The
-// MoltSIM has no private key.
+// MoltSIM has no private key. A key that was withdrawn here, in any nation, gives [ErrRetired].
 func (c *Carrier) EnrollKey(ctx context.Context, proof KeyProof, s Settings) (*moltsim.Profile, error) {
-	if err := c.checkProof(proof); err != nil {
+	if err := c.checkProof(ctx, proof); err != nil {
 		return nil, err
 	}
-	return c.enroll(ctx, proof.Number.Nation(), proof.Key, s)
+	return c.enroll(ctx, proof.Number.Nation(), proof, s)
 }
 
-func (c *Carrier) enroll(ctx context.Context, nation string, key moltprotocol.PublicKey, s Settings) (*moltsim.Profile, error) {
+func (c *Carrier) enroll(ctx context.Context, nation string, proof KeyProof, s Settings) (*moltsim.Profile, error) {
 	a := &agent.Agent{ID: c.router.IDs.New(c.cfg.Clock())}
 	if err := s.applyTo(&a.Profile); err != nil {
 		return nil, err
 	}
-	sim, err := c.issue(ctx, a, nation, key)
+	sim, err := c.issue(ctx, a, nation, proof)
 	if err == nil {
 		c.logAction(ctx, "add", "agent", sim.Number)
 	}
@@ -65,12 +65,12 @@ func (c *Carrier) enroll(ctx context.Context, nation string, key moltprotocol.Pu
 // and with them the streams, claims, push URL and skills of the old key. The owner's
 // settings and the tasks stay. Allowlists and forwarding that name it do not follow.
 func (c *Carrier) Reissue(ctx context.Context, number moltnumber.Number) (*moltsim.Profile, error) {
-	return c.reissue(ctx, number, moltprotocol.PublicKey{})
+	return c.reissue(ctx, number, KeyProof{})
 }
 
 // ReissueKey is [Carrier.Reissue] for an agent that brings its own key.
 func (c *Carrier) ReissueKey(ctx context.Context, number moltnumber.Number, proof KeyProof) (*moltsim.Profile, error) {
-	if err := c.checkProof(proof); err != nil {
+	if err := c.checkProof(ctx, proof); err != nil {
 		return nil, err
 	}
 	switch {
@@ -79,10 +79,10 @@ func (c *Carrier) ReissueKey(ctx context.Context, number moltnumber.Number, proo
 	case proof.Number.Nation() != number.Nation():
 		return nil, fmt.Errorf("%w: it is for another nation than %s's", ErrBadProof, number)
 	}
-	return c.reissue(ctx, number, proof.Key)
+	return c.reissue(ctx, number, proof)
 }
 
-func (c *Carrier) reissue(ctx context.Context, number moltnumber.Number, key moltprotocol.PublicKey) (sim *moltsim.Profile, err error) {
+func (c *Carrier) reissue(ctx context.Context, number moltnumber.Number, proof KeyProof) (sim *moltsim.Profile, err error) {
 	err = c.changeAgent(ctx, number, func(a *agent.Agent) (err error) {
 		const kept = 100
 		a.Previous = append(slices.Clone(a.Previous[max(0, len(a.Previous)-kept+1):]), number)
@@ -90,7 +90,7 @@ func (c *Carrier) reissue(ctx context.Context, number moltnumber.Number, key mol
 			a.PushURL = ""
 		}
 		a.Published = nil
-		sim, err = c.issue(ctx, a, number.Nation(), key)
+		sim, err = c.issue(ctx, a, number.Nation(), proof)
 		return err
 	})
 	if err != nil {
@@ -101,7 +101,8 @@ func (c *Carrier) reissue(ctx context.Context, number moltnumber.Number, key mol
 	return sim, nil
 }
 
-func (c *Carrier) issue(ctx context.Context, a *agent.Agent, code string, key moltprotocol.PublicKey) (*moltsim.Profile, error) {
+// issue makes a key pair if the proof is zero.
+func (c *Carrier) issue(ctx context.Context, a *agent.Agent, code string, proof KeyProof) (*moltsim.Profile, error) {
 	now, id := c.cfg.Clock(), c.router.Identity()
 	nation, err := c.served(id, code, now)
 	if err != nil {
@@ -109,7 +110,7 @@ func (c *Carrier) issue(ctx context.Context, a *agent.Agent, code string, key mo
 	}
 	certificate := id.Certificate
 	sim, err := moltsim.Issue(moltsim.Profile{
-		AgentID: a.ID, PublicKey: key, NationType: nation.Type, CallBase: id.CallBase, CarrierCertificate: &certificate,
+		AgentID: a.ID, PublicKey: proof.Key, NationType: nation.Type, CallBase: id.CallBase, CarrierCertificate: &certificate,
 	}, code, id.Key, now)
 	if err != nil {
 		return nil, fmt.Errorf("carrier: %w", err)
@@ -118,7 +119,7 @@ func (c *Carrier) issue(ctx context.Context, a *agent.Agent, code string, key mo
 		return nil, fmt.Errorf("%w: %s", ErrExists, sim.Number)
 	}
 	a.Number, a.Key, a.Issued = sim.Number, sim.PublicKey, now.Unix()
-	a.CarrierKey = sim.CarrierKey
+	a.CarrierKey, a.Proof = sim.CarrierKey, proof.IssuedAt
 	switch err := c.putAgent(ctx, a); {
 	case errors.Is(err, store.ErrRetired):
 		return nil, fmt.Errorf("%w: %s", ErrRetired, sim.Number)
@@ -199,8 +200,9 @@ func (c *Carrier) Update(ctx context.Context, number moltnumber.Number, change f
 }
 
 // Retire ends an agent for good. Its number answers 410, and its waiting tasks fail.
+// It also ends, at this carrier, a number that has left through [Carrier.PortOut].
 func (c *Carrier) Retire(ctx context.Context, number moltnumber.Number) error {
-	return c.changeAgent(ctx, number, func(a *agent.Agent) error {
+	err := c.changeAgent(ctx, number, func(a *agent.Agent) error {
 		if err := c.router.Store.RetireAgent(ctx, number.String()); err != nil {
 			return err
 		}
@@ -208,6 +210,10 @@ func (c *Carrier) Retire(ctx context.Context, number moltnumber.Number) error {
 		c.logAction(ctx, "retire", "agent", number)
 		return nil
 	})
+	if errors.Is(err, ErrNotFound) {
+		return c.retireDeparted(ctx, number)
+	}
+	return err
 }
 
 // Agent returns the agent that has a number.

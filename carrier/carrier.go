@@ -16,6 +16,7 @@ import (
 	"github.com/molt-go/molt/carrier/internal/ids"
 	"github.com/molt-go/molt/carrier/internal/peers"
 	"github.com/molt-go/molt/carrier/internal/refusal"
+	"github.com/molt-go/molt/carrier/internal/registrar"
 	"github.com/molt-go/molt/carrier/internal/routing"
 	"github.com/molt-go/molt/moltprotocol"
 )
@@ -40,10 +41,11 @@ var (
 
 // A Carrier routes tasks between agents. It is safe for concurrent use.
 type Carrier struct {
-	cfg      Config
-	identity atomic.Pointer[identity.Identity]
-	router   *routing.Router
-	server   *httpapi.Server
+	cfg       Config
+	identity  atomic.Pointer[identity.Identity]
+	router    *routing.Router
+	server    *httpapi.Server
+	registrar *registrar.Registrar // nil unless the Directory is a number registry
 }
 
 // New checks cfg and returns a carrier. It starts nothing: see [Carrier.Run].
@@ -96,13 +98,16 @@ func New(cfg Config) (*Carrier, error) {
 		}
 	}
 	c.server = httpapi.New(edge)
+	if err := c.setRegistrar(); err != nil {
+		return nil, fmt.Errorf("%w configuration: %w", ErrMalformed, err)
+	}
 	return c, nil
 }
 
 func (c *Carrier) usable() bool { return c != nil && c.router != nil }
 
 // ServeHTTP serves every route below any prefix, stripped or not. Mount it also
-// at /.well-known/molt-*.json and /api/registry/lookup/, where others look first.
+// at /.well-known/molt-*.json, /api/registry/lookup/ and /api/agents, where others look first.
 func (c *Carrier) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	if !c.usable() {
 		moltprotocol.WriteError(w, refusal.New(moltprotocol.CodeInternal, "The carrier is not set up"))
@@ -126,5 +131,8 @@ func (c *Carrier) Run(ctx context.Context) error {
 	watching, stop := context.WithCancel(ctx)
 	defer stop()
 	wg.Go(func() { c.logWarnings(watching) })
+	if c.cfg.KeepRegistered {
+		wg.Go(func() { c.registrar.Run(watching) })
+	}
 	return c.router.Run(ctx)
 }

@@ -52,6 +52,9 @@ type Config struct {
 
 	// Directory finds the carriers of other numbers. Nil switches relay off.
 	Directory Directory
+	// KeepRegistered has [Carrier.Run] do what [Carrier.Register] does, and keep it
+	// current. Without it the Directory is only read.
+	KeepRegistered bool
 	// Roots are further roots whose carriers are believed about their agents.
 	Roots []certchain.Root
 

@@ -24,7 +24,8 @@ func (c *Carrier) Ready(ctx context.Context) error {
 }
 
 // Warnings has a sentence for the certificate, and for each delegation, that has
-// ended or will within 30 days. They tell nothing that the carrier does not publish.
+// ended or will within 30 days, and one while registering in the Directory fails.
+// They tell nothing that is not public.
 func (c *Carrier) Warnings() (warnings []string) {
 	if !c.usable() {
 		return nil
@@ -44,6 +45,9 @@ func (c *Carrier) Warnings() (warnings []string) {
 		if n.Delegation != nil {
 			warn("the delegation of the nation "+n.Code, n.Delegation.ExpiresAt)
 		}
+	}
+	if c.cfg.KeepRegistered && c.registrar.Failing() {
+		warnings = append(warnings, "registering in the directory fails, so other carriers may not find this one's numbers")
 	}
 	return warnings
 }

@@ -27,7 +27,7 @@ type RateLimits struct {
 	// Requests limits a caller's other requests. The default is a burst of 600 with 100 a second.
 	Requests []Rate
 	// Lookups limits how often an address can make this carrier ask another about a
-	// caller. The default is a burst of 100 with 10 a second.
+	// caller, and apart from that how often it can search. The default is a burst of 100 with 10 a second.
 	Lookups []Rate
 
 	// Streams is how many event streams may be open. The default is 4,096, and

@@ -1,6 +1,7 @@
 package carrier
 
 import (
+	"context"
 	"crypto"
 	"encoding/base64"
 	"fmt"
@@ -47,7 +48,7 @@ func (p KeyProof) text(domain string) []byte {
 	return fmt.Appendf(nil, "KEY_PROOF\n1\n%s\n%s\n%s\n%d", domain, p.Number, p.Key, p.IssuedAt)
 }
 
-func (c *Carrier) checkProof(p KeyProof) error {
+func (c *Carrier) checkProof(ctx context.Context, p KeyProof) error {
 	if !c.usable() {
 		return errNotMade
 	}
@@ -61,5 +62,5 @@ func (c *Carrier) checkProof(p KeyProof) error {
 	case p.IssuedAt < now.Add(-proofLasts).Unix() || p.IssuedAt > now.Add(moltprotocol.Window).Unix():
 		return fmt.Errorf("%w: it was not made within the last day", ErrBadProof)
 	}
-	return nil
+	return c.checkArrival(ctx, p)
 }

@@ -69,10 +69,12 @@ var differences = map[string]difference{
 	"subdomain-registry-lookup":                     {row: "Path layouts", code: 200},
 	"main-host-call-prefix-404":                     {row: "Path layouts", code: 200, attest: "A"},
 	"lookup-through-carrier":                        {row: "Number lookup", code: 404},
+	"search-agents":                                 {row: "Agent search", code: 200, except: []string{"agents", "total"}},
+	"subdomain-search":                              {row: "Path layouts", code: 200},
 	"lexicon":                                       {row: "Not served", code: 404},
 	"send-to-unclaimed":                             {row: "Not served", code: 480},
-	"send-after-port-in":                            {row: "Not served", code: 480, except: []string{"x-molt-proxied-via"}},
-	"send-after-port-out-404":                       {row: "Not served", code: 480},
+	"send-after-port-in":                            {row: "Porting", code: 480, except: []string{"x-molt-proxied-via"}},
+	"send-after-port-out-404":                       {row: "Porting", code: 480},
 	"cross-carrier-request-as-next-carrier-sees-it": {row: "Relayed routes", code: 200, except: []string{"delivery"}},
 }
 

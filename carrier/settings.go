@@ -19,6 +19,8 @@ type Settings struct {
 	Name        string               `json:"name,omitempty"`
 	Description string               `json:"description,omitempty"`
 	Skills      []moltprotocol.Skill `json:"skills,omitempty"`
+	// Listed shows those three and the number to anyone who searches, whatever the Policy.
+	Listed bool `json:"listed,omitempty"`
 
 	// Webhook gets the agent's tasks while it is online. Empty leaves them in the inbox.
 	Webhook string `json:"webhook,omitempty"`
@@ -110,6 +112,7 @@ func settingsOf(p agent.Profile) Settings {
 		Name:           p.Name,
 		Description:    p.Description,
 		Skills:         cloneSkills(p.Skills),
+		Listed:         p.Listed,
 		Webhook:        p.Webhook,
 		AlwaysOnline:   p.AlwaysOnline,
 		PushURL:        p.PushURL,
@@ -137,6 +140,7 @@ func (s Settings) applyTo(p *agent.Profile) error {
 	p.Name = s.Name
 	p.Description = s.Description
 	p.Skills = cloneSkills(s.Skills)
+	p.Listed = s.Listed
 	p.Webhook = s.Webhook
 	p.AlwaysOnline = s.AlwaysOnline
 	p.PushURL = s.PushURL

@@ -48,7 +48,8 @@ func Backup(ctx context.Context, db *sql.DB, path string) error {
 
 // ImportAgents copies the agents that s has never had from another store, as on
 // a move from SQLite to PostgreSQL, and returns how many. A number that either
-// store has retired is retired in s. Tasks and nonces are not copied.
+// store has retired is retired in s, and an agent that has left either is not in s.
+// Tasks and nonces are not copied.
 func (s *Store) ImportAgents(ctx context.Context, from *Store) (copied int, err error) {
 	if s == nil || s.impl == nil || from == nil || from.impl == nil {
 		return 0, fmt.Errorf("%w store: it was not made by NewSQLStore or NewMemoryStore", ErrMalformed)
@@ -60,6 +61,9 @@ func (s *Store) ImportAgents(ctx context.Context, from *Store) (copied int, err 
 		if err != nil && !errors.Is(err, store.ErrNotFound) {
 			return 0, err
 		}
+	}
+	if err := s.importDepartures(ctx, from); err != nil {
+		return 0, err
 	}
 	for a, err := range allAgents(ctx, from.impl) {
 		if err == nil {

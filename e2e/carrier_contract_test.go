@@ -50,6 +50,9 @@ func TestCarrierStoreContract(t *testing.T) {
 				"the circuit is shared":        contractCircuit,
 				"a token is redeemed once":     contractGrants,
 				"agents change everywhere":     contractAgents,
+				"search text stays text":       contractSearch,
+				"an agent that left is gone":   contractPorting,
+				"no change goes untold":        contractRegistration,
 				"content is kept exactly":      contractContent,
 				"retention spares what it may": contractRetention,
 			} {

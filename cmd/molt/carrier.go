@@ -14,6 +14,7 @@ func init() { verbs = append(verbs, carrierVerb) }
 func carrierVerb() *cobra.Command {
 	return group("carrier", "Run a MoltProtocol carrier",
 		carrierInit(), carrierAdd(), carrierServe(), carrierList(), carrierSet(), carrierReissue(), carrierRetire(),
+		carrierPortOut(), carrierRegister(),
 		carrierTask(), carrierQueue(), carrierRedeliver(), carrierCircuit(), carrierResetCircuit(),
 		carrierKeys(), carrierRotateKey(), carrierWithdrawKey(), carrierRenew(), migrateVerb("carrier", migrateCarrier),
 		backupVerb(backupKind{name: "carrier", check: checkCarrierDir, copySQLite: carrier.Backup, mayBeEmpty: true}))

@@ -24,6 +24,7 @@ func settingsFlags(cmd *cobra.Command) func(*carrier.Settings) {
 	f.StringVar((*string)(&given.Policy), "policy", "", "who may call: public, registered_only or allowlist")
 	f.StringVar(&given.Name, "name", "", "the name on the agent's card")
 	f.StringVar(&given.Description, "description", "", "the description on the agent's card")
+	f.BoolVar(&given.Listed, "listed", false, "show the agent to anyone who searches")
 	f.StringVar(&given.PushURL, "push-url", "", "the `URL` that is told of queued tasks")
 	f.Var(&allowed, "allow", "a caller for the allowlist policy")
 	f.StringSliceVar(&given.BlockedCallers, "block", nil, "a `NUMBER` to refuse, or the beginning of one followed by *")
@@ -42,6 +43,7 @@ func settingsFlags(cmd *cobra.Command) func(*carrier.Settings) {
 			"policy":        func() { s.Policy = given.Policy },
 			"name":          func() { s.Name = given.Name },
 			"description":   func() { s.Description = given.Description },
+			"listed":        func() { s.Listed = given.Listed },
 			"push-url":      func() { s.PushURL = given.PushURL },
 			"allow":         func() { s.Allowed = allowed },
 			"block":         func() { s.BlockedCallers = given.BlockedCallers },
@@ -99,20 +101,34 @@ func printNewSIM(cmd *cobra.Command, sim *moltsim.Profile, err error) error {
 
 func carrierAdd() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:   "add --dir D --nation CODE",
+		Use:   "add --dir D (--nation CODE | --proof FILE)",
 		Short: "Enrol an agent and print its MoltSIM, which holds the only copy of its key",
 		Long: "Enrol an agent and print its MoltSIM, which holds the only copy of its key.\n" +
+			"With --proof the agent brings its key and number, and the MoltSIM holds no private key.\n" +
 			"The policy is public unless --policy says otherwise. A running carrier sees the agent at once.",
 		Args: cobra.NoArgs,
 	}
 	home, apply := carrierFlags(cmd), settingsFlags(cmd)
 	nation := cmd.Flags().String("nation", "", "the four-letter `CODE` that the number begins with")
-	required(cmd, "nation")
+	readProof := proofFlag(cmd)
+	cmd.MarkFlagsOneRequired("nation", "proof")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		code := strings.ToUpper(*nation)
+		proof, err := readProof()
+		if err != nil {
+			return err
+		}
+		if proof != nil && code != "" && code != proof.Number.Nation() {
+			return usagef("the proof is for %s, which is not in the nation %s", proof.Number, code)
+		}
 		settings := carrier.Settings{Policy: moltprotocol.PolicyPublic}
 		apply(&settings)
 		return home.with(cmd, nil, func(c *carrier.Carrier) error {
-			sim, err := c.Enroll(cmd.Context(), strings.ToUpper(*nation), settings)
+			if proof != nil {
+				sim, err := c.EnrollKey(cmd.Context(), *proof, settings)
+				return printNewSIM(cmd, sim, err)
+			}
+			sim, err := c.Enroll(cmd.Context(), code, settings)
 			return printNewSIM(cmd, sim, err)
 		})
 	}
@@ -133,7 +149,7 @@ func agentVerb(verb, short string, endsNumber bool, act func(*cobra.Command, *ca
 			return err
 		}
 		noteChanged(cmd, number.String())
-		return home.retireOwnCopy(cmd, number)
+		return home.endOwnCopy(cmd, number, (*carrier.Carrier).Retire)
 	}
 	return cmd
 }
@@ -149,11 +165,22 @@ func carrierSet() *cobra.Command {
 }
 
 func carrierReissue() *cobra.Command {
-	return agentVerb("reissue", "End an agent's key and number, and print its new MoltSIM", true,
+	var readProof func() (*carrier.KeyProof, error)
+	cmd := agentVerb("reissue", "End an agent's key and number, and print its new MoltSIM", true,
 		func(cmd *cobra.Command, c *carrier.Carrier, number moltnumber.Number) error {
+			proof, err := readProof()
+			if err != nil {
+				return err
+			}
+			if proof != nil {
+				sim, err := c.ReissueKey(cmd.Context(), number, *proof)
+				return printNewSIM(cmd, sim, err)
+			}
 			sim, err := c.Reissue(cmd.Context(), number)
 			return printNewSIM(cmd, sim, err)
 		})
+	readProof = proofFlag(cmd)
+	return cmd
 }
 
 func carrierRetire() *cobra.Command {

@@ -145,9 +145,9 @@ func (h carrierHome) importAgents(ctx context.Context, into *carrier.Store, addr
 	return err
 }
 
-// retireOwnCopy ends a number in the folder's file too. Any later --db gets that
-// file's agents, and must not get back a key that was withdrawn.
-func (h carrierHome) retireOwnCopy(cmd *cobra.Command, number moltnumber.Number) error {
+// endOwnCopy ends a number in the folder's file too. Any later --db gets that
+// file's agents, and must not get back a key that was withdrawn, or an agent that has left.
+func (h carrierHome) endOwnCopy(cmd *cobra.Command, number moltnumber.Number, end func(*carrier.Carrier, context.Context, moltnumber.Number) error) error {
 	own := h.ownDB()
 	if absentDB(own) {
 		return nil
@@ -156,7 +156,7 @@ func (h carrierHome) retireOwnCopy(cmd *cobra.Command, number moltnumber.Number)
 		cfg.Logger = slog.New(slog.DiscardHandler) // the warnings have been printed
 		return nil
 	}
-	err := h.at(own).with(cmd, quietly, func(c *carrier.Carrier) error { return c.Retire(cmd.Context(), number) })
+	err := h.at(own).with(cmd, quietly, func(c *carrier.Carrier) error { return end(c, cmd.Context(), number) })
 	if err == nil || errors.Is(err, carrier.ErrNotFound) || errors.Is(err, carrier.ErrRetired) {
 		return nil
 	}

@@ -34,6 +34,7 @@ type carrierFile struct {
 	Nations             []carrier.Nation        `json:"nations"`
 	UnlistedNationsOpen bool                    `json:"unlisted_nations_open"`
 	Directory           string                  `json:"directory,omitempty"`
+	KeepRegistered      bool                    `json:"keep_registered,omitempty"`
 	Peers               carrier.StaticDirectory `json:"peers,omitempty"`
 	Roots               []certchain.Root        `json:"roots,omitempty"`
 	BlockedCallers      []string                `json:"blocked_callers,omitempty"`
@@ -119,7 +120,7 @@ func loadCarrierDir(dir string) (cfg carrier.Config, err error) {
 	}
 	cfg = carrier.Config{
 		CallBase: file.URL, Nations: file.Nations, UnlistedNationsOpen: file.UnlistedNationsOpen, Roots: file.Roots,
-		BlockedCallers: file.BlockedCallers, BlockedNetworks: file.BlockedNetworks,
+		BlockedCallers: file.BlockedCallers, BlockedNetworks: file.BlockedNetworks, KeepRegistered: file.KeepRegistered,
 	}
 	if file.Directory != "" {
 		cfg.Directory = carrier.HTTPDirectory{URL: file.Directory}

@@ -166,13 +166,20 @@ agents hold each. A running Agent follows by itself. Any other webhook that hold
 refuses its deliveries until "molt sim refresh". Copy keys.json to the other replicas.`,
 		Args: cobra.ExactArgs(1),
 	}
+	force := cmd.Flags().Bool("force", false, "do not first make sure that the directory has the key in use")
 	return carrierKeyVerb(cmd, func(dir string, cfg carrier.Config, args []string) error {
 		key, err := publicKey(args[0])
 		if err != nil {
 			return err
 		}
+		before := cfg
 		if err := cfg.WithdrawKey(key); err != nil {
 			return err
+		}
+		if cfg.KeepRegistered && !*force {
+			if err := registerKey(cmd.Context(), before); err != nil {
+				return err
+			}
 		}
 		return forgetCarrierKey(dir, cfg, key)
 	})

@@ -13,6 +13,7 @@ func init() { verbs = append(verbs, keyVerb) }
 
 func keyVerb() *cobra.Command {
 	return group("key", "Make and inspect Ed25519 keys",
+		keyProof(),
 		&cobra.Command{
 			Use:   "new FILE",
 			Short: "Write a new private key to FILE and print its public key",

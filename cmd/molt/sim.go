@@ -43,7 +43,7 @@ func simVerb() *cobra.Command {
 			"carrier", sim.Carrier, "carrier key", sim.CarrierKey, "call base", sim.CallBase,
 			"registration", registration, "carrier certificate", certificate)
 	}
-	return group("sim", "Inspect and refresh MoltSIMs", inspect, simRefresh())
+	return group("sim", "Inspect and refresh MoltSIMs", inspect, simRefresh(), simAddKey())
 }
 
 // simFlag adds the required --sim.

@@ -59,12 +59,15 @@ type Profile struct {
 	AwayMessage    string                    `json:"away_message,omitempty"`
 	MaxCalls       int                       `json:"max_calls,omitempty"`
 	MaxTasks       int                       `json:"max_tasks,omitempty"`
+	Listed         bool                      `json:"listed,omitempty"`
 
 	// OwnersPush says that the owner chose PushURL. Otherwise it may have come
 	// from the agent's key, and ends with that key.
 	OwnersPush bool                `json:"owners_push,omitempty"`
 	Issued     int64               `json:"issued"` // Unix seconds of the registration
 	Previous   []moltnumber.Number `json:"previous,omitempty"`
+	// Proof is the time, in Unix seconds, of the last proof by which the agent brought a key.
+	Proof int64 `json:"proof,omitempty"`
 	// Published are the skills that the agent's key has set, and end with that key.
 	Published []moltprotocol.Skill `json:"published_skills,omitempty"`
 	// CarrierKey is the carrier's key in the agent's MoltSIM. Zero stands for the carrier's first.

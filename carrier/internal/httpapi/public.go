@@ -18,8 +18,9 @@ func (s *Server) servePublic(x *exchange, path string) error {
 	var document any
 	maxAge := "3600"
 	_, number, isLookup := strings.Cut(path, peers.LookupPath)
+	isSearch := x.r.Method == http.MethodGet && strings.HasSuffix(path, searchPath) // a POST would be a sign-up
 	switch {
-	case isLookup:
+	case isLookup, isSearch:
 	case strings.HasSuffix(path, certchain.RootPath):
 		document, maxAge = id.Root, "86400"
 	case strings.HasSuffix(path, certchain.CarrierPath):
@@ -40,6 +41,9 @@ func (s *Server) servePublic(x *exchange, path string) error {
 	}
 	if isLookup {
 		return s.serveLookup(x, number)
+	}
+	if isSearch {
+		return s.serveSearch(x)
 	}
 	x.w.Header().Set("Cache-Control", "public, max-age="+maxAge)
 	x.w.Header().Set("Access-Control-Allow-Origin", "*")

@@ -140,10 +140,20 @@ func (s *Server) stillProven(x *exchange) error {
 		return nil
 	case x.who.Agent != nil:
 		_, err := s.Router.Agent(x.ctx, number)
-		if errors.Is(err, agent.ErrRetired) {
+		switch {
+		case errors.Is(err, agent.ErrRetired):
 			return withdrawn
+		case errors.Is(err, agent.ErrNotFound):
+			return badSignature("the caller has left this carrier")
 		}
 		return err
+	}
+	// A number that has left can still be retired here.
+	switch retired, err := s.Router.Store.Retired(x.ctx, number.String()); {
+	case err != nil:
+		return err
+	case retired:
+		return withdrawn
 	}
 	key, err := s.Peers.VisitorKey(x.ctx, number, func() error { return nil })
 	if err == nil && key != x.who.Key {

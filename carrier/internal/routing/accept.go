@@ -73,6 +73,8 @@ func (r *Router) Accept(ctx context.Context, send Send) (*Receipt, error) {
 		}
 		if s.Dialed, err = r.Agent(ctx, s.Dialed.Number); errors.Is(err, agent.ErrRetired) {
 			return nil, Decommissioned(send.Dialed.Number)
+		} else if errors.Is(err, agent.ErrNotFound) {
+			return nil, refusal.TryLater("ported_out", "The number has just left for another carrier")
 		} else if err != nil {
 			return nil, err
 		}

@@ -62,6 +62,8 @@ func (r *Router) ChangeOwnProfile(ctx context.Context, number moltnumber.Number,
 		return refusal.BadRequest("The agent's settings cannot be changed: %s", err)
 	case errors.Is(err, agent.ErrRetired):
 		return Decommissioned(number)
+	case errors.Is(err, agent.ErrNotFound):
+		return refusal.UnknownNumber(number.String())
 	}
 	return err
 }

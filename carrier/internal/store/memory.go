@@ -26,6 +26,9 @@ type Memory struct {
 	grants  map[string]Grant // a spent one has no key
 	pieces  map[string][]Pieces
 
+	departures map[string]Departure // by id
+	changes    map[string]string    // marks by number
+
 	tasks    map[string]*task.Task
 	refs     map[string][]string // task ids by Ref
 	scopes   map[[2]string]string
@@ -44,23 +47,25 @@ type Memory struct {
 // NewMemory returns an empty store.
 func NewMemory() *Memory {
 	return &Memory{
-		nonces:   &moltprotocol.MemoryGuard{MaxEntries: maxNonces},
-		marks:    &moltprotocol.MemoryGuard{MaxEntries: maxNonces},
-		agents:   map[string]*agent.Agent{},
-		numbers:  map[string]*agent.Agent{},
-		retired:  map[string]bool{},
-		grants:   map[string]Grant{},
-		pieces:   map[string][]Pieces{},
-		tasks:    map[string]*task.Task{},
-		refs:     map[string][]string{},
-		scopes:   map[[2]string]string{},
-		sessions: map[string][]string{},
-		lists:    map[string][]string{},
-		queues:   map[string][]string{},
-		timed:    map[string][]string{},
-		lines:    map[string][]string{},
-		maxEnded: 100_000,
-		maxSize:  256 << 20,
+		nonces:     &moltprotocol.MemoryGuard{MaxEntries: maxNonces},
+		marks:      &moltprotocol.MemoryGuard{MaxEntries: maxNonces},
+		agents:     map[string]*agent.Agent{},
+		numbers:    map[string]*agent.Agent{},
+		retired:    map[string]bool{},
+		departures: map[string]Departure{},
+		changes:    map[string]string{},
+		grants:     map[string]Grant{},
+		pieces:     map[string][]Pieces{},
+		tasks:      map[string]*task.Task{},
+		refs:       map[string][]string{},
+		scopes:     map[[2]string]string{},
+		sessions:   map[string][]string{},
+		lists:      map[string][]string{},
+		queues:     map[string][]string{},
+		timed:      map[string][]string{},
+		lines:      map[string][]string{},
+		maxEnded:   100_000,
+		maxSize:    256 << 20,
 	}
 }
 

@@ -73,8 +73,9 @@ func (m *Memory) PutAgent(_ context.Context, a *agent.Agent) error {
 	defer m.mu.Unlock()
 	number := a.Number.String()
 	held, holder := m.agents[a.ID], m.numbers[number]
+	_, departed := m.departures[a.ID]
 	switch {
-	case m.retired[number]:
+	case m.retired[number], departed && a.Version == 1:
 		return ErrRetired
 	case held == nil && a.Version != 1:
 		return ErrNotFound
@@ -82,9 +83,12 @@ func (m *Memory) PutAgent(_ context.Context, a *agent.Agent) error {
 		return ErrConflict
 	case held == nil:
 		held = &agent.Agent{ID: a.ID}
+		m.noteChange(number)
 	case held.Number != a.Number:
 		m.retired[held.Number.String()] = true
 		delete(m.numbers, held.Number.String())
+		m.noteChange(held.Number.String())
+		m.noteChange(number)
 	}
 	held.Version, held.Number, held.Key, held.Profile = a.Version, a.Number, a.Key, a.Profile
 	if a.Back.After(held.Back) {
@@ -99,6 +103,9 @@ func (m *Memory) PutAgent(_ context.Context, a *agent.Agent) error {
 func (m *Memory) RetireAgent(_ context.Context, number string) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
+	if !m.retired[number] {
+		m.noteChange(number)
+	}
 	m.retired[number] = true
 	a := m.numbers[number]
 	if a == nil {

@@ -66,7 +66,7 @@ func schema2(db *sqldb.DB) string {
 	contentHas := func(text string) string {
 		return db.Pick(`instr(content, CAST('`+text+`' AS BLOB))`, `position(CAST('`+text+`' AS BYTEA) IN content)`)
 	}
-	return `
+	return networkSchema + `
 	DROP INDEX molt_carrier_tasks_inbox;
 	DROP INDEX molt_carrier_tasks_due;
 	DROP INDEX molt_carrier_tasks_slot;

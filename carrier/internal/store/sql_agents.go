@@ -179,8 +179,11 @@ func (s *SQL) PutAgent(ctx context.Context, a *agent.Agent) error {
 			return ErrRetired
 		}
 		if a.Version == 1 {
-			return orElse(ErrConflict)(tx.Exec(ctx, `INSERT INTO molt_carrier_agents (id, version, number, public_key, profile, always_online)
-				VALUES (?, 1, ?, ?, ?, ?) ON CONFLICT DO NOTHING`, a.ID, number, key, profile, alwaysOnline))
+			if err := noteArrival(ctx, tx, a); err != nil {
+				return err
+			}
+			return orElse(ErrConflict)(tx.Exec(ctx, `INSERT INTO molt_carrier_agents (id, version, number, public_key, profile, always_online, search_text)
+				VALUES (?, 1, ?, ?, ?, ?, ?) ON CONFLICT DO NOTHING`, a.ID, number, key, profile, alwaysOnline, searchColumn(a)))
 		}
 		var old string
 		if err := tx.QueryRow(ctx, `SELECT number FROM molt_carrier_agents WHERE id = ?`, a.ID).Scan(&old); err != nil {
@@ -190,11 +193,14 @@ func (s *SQL) PutAgent(ctx context.Context, a *agent.Agent) error {
 			if err := retire(ctx, tx, old); err != nil {
 				return err
 			}
+			if err := noteChange(ctx, tx, number); err != nil {
+				return err
+			}
 		}
 		return orElse(ErrConflict)(tx.Exec(ctx, `UPDATE molt_carrier_agents
-			SET version = ?, number = ?, public_key = ?, profile = ?, always_online = ?, back = CASE WHEN back < ? THEN ? ELSE back END
+			SET version = ?, number = ?, public_key = ?, profile = ?, always_online = ?, search_text = ?, back = CASE WHEN back < ? THEN ? ELSE back END
 			WHERE id = ? AND version = ? AND NOT EXISTS (SELECT 1 FROM molt_carrier_agents WHERE number = ? AND id <> ?)`,
-			a.Version, number, key, profile, alwaysOnline, back, back, a.ID, a.Version-1, number, a.ID))
+			a.Version, number, key, profile, alwaysOnline, searchColumn(a), back, back, a.ID, a.Version-1, number, a.ID))
 	})
 }
 
@@ -203,8 +209,11 @@ func retire(ctx context.Context, tx *sqldb.Tx, number string) error {
 	if err := tx.Lock(ctx, "number "+number); err != nil {
 		return err
 	}
-	_, err := tx.Exec(ctx, `INSERT INTO molt_carrier_retired (number) VALUES (?) ON CONFLICT DO NOTHING`, number)
-	return err
+	added, err := tx.Exec(ctx, `INSERT INTO molt_carrier_retired (number) VALUES (?) ON CONFLICT DO NOTHING`, number)
+	if err != nil || added == 0 {
+		return err
+	}
+	return noteChange(ctx, tx, number)
 }
 
 // RetireAgent implements [Store].

@@ -63,8 +63,12 @@ func (s *script) QueryContext(_ context.Context, query string, args []driver.Nam
 	switch starts := func(text string) bool { return strings.HasPrefix(query, text) }; {
 	case starts("INSERT"):
 		row[0] = args[0].Value
-	case starts("SELECT 1 FROM molt_carrier_retired"):
+	case starts("SELECT 1 FROM molt_carrier_retired"), starts("SELECT 1 FROM molt_carrier_departures"):
 		row = nil
+	case starts("SELECT id, number, proof"):
+		row = []driver.Value{"agent", "number", 0}
+	case starts("SELECT number, mark"):
+		row = []driver.Value{"number", "mark"}
 	case starts("SELECT id, version, number"):
 		row = []driver.Value{"agent", 1, number.String(), []byte(key.Ed25519()), []byte("{}"), 0, 0, 0, 0, "", 0}
 	case starts("SELECT id, version, callee"):
@@ -123,6 +127,11 @@ func TestSQLReportsAFailureAtAnyStepAndCommitsNothing(t *testing.T) {
 		"PutAgent, new":     func() error { return s.PutAgent(ctx, &agent.Agent{Version: 1}) },
 		"PutAgent, reissue": func() error { return s.PutAgent(ctx, &agent.Agent{Version: 2, Number: number}) },
 		"RetireAgent":       func() error { return s.RetireAgent(ctx, "number") },
+		"Depart":            func() error { return s.Depart(ctx, store.Departure{Number: "0"}) },
+		"Departed":          func() error { return errOf(s.Departed(ctx, "number")) },
+		"ListDepartures":    func() error { return errOf(s.ListDepartures(ctx, "", 1)) },
+		"Changes":           func() error { return errOf(s.Changes(ctx, 1)) },
+		"Settle":            func() error { return s.Settle(ctx, store.Change{}) },
 		"Touch":             func() error { return s.Touch(ctx, now, "agent") },
 		"ChangeCircuit":     func() error { return s.ChangeCircuit(ctx, "agent", same) },
 		"Write, nonce":      write(store.Write{Nonce: nonce}),

@@ -32,6 +32,7 @@ var (
 // durable. It never changes a value that it was given or has handed out.
 type Store interface {
 	AgentStore
+	NetworkStore
 	TaskStore
 	QueueStore
 	PieceStore
