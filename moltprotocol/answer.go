@@ -24,7 +24,8 @@ func (s State) IsFinal() bool { return s == StateCompleted || s == StateCanceled
 
 // UnmarshalText also reads the specification's spelling, "input-required".
 func (s *State) UnmarshalText(text []byte) error {
-	if *s = State(text); *s == "input-required" {
+	*s = State(text)
+	if *s == "input-required" {
 		*s = StateInputRequired
 	}
 	return nil

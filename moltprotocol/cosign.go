@@ -53,7 +53,8 @@ func cosignatureBy(key PublicKey, list string) (signature string, found bool) {
 	}
 	prefix := key.String() + ":"
 	for entry := range strings.SplitSeq(list, ",") {
-		if signature, found = strings.CutPrefix(strings.TrimSpace(entry), prefix); found {
+		signature, found = strings.CutPrefix(strings.TrimSpace(entry), prefix)
+		if found {
 			return signature, true
 		}
 	}

@@ -158,7 +158,8 @@ func signedCaller(header field, level Attestation, body []byte) (string, error) 
 	case level == AttestationC:
 		caller = anonymous
 	default:
-		if caller = callerInBody(body); caller == "" {
+		caller = callerInBody(body)
+		if caller == "" {
 			return "", fmt.Errorf("%w %s, and the body names no caller either", ErrMissingHeader, HeaderCaller)
 		}
 	}

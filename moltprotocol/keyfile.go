@@ -84,7 +84,8 @@ func keyDER(data []byte) ([]byte, error) {
 	// Package pem allows no indentation or blank line.
 	var lines []string
 	for _, line := range strings.FieldsFunc(string(data), func(r rune) bool { return r == '\n' || r == '\r' }) {
-		if line = strings.TrimSpace(line); line != "" {
+		line = strings.TrimSpace(line)
+		if line != "" {
 			lines = append(lines, line)
 		}
 	}

@@ -151,7 +151,8 @@ func (p *Part) UnmarshalJSON(data []byte) (err error) {
 			}
 		}
 	default:
-		if p.Extra, err = strictjson.UnmarshalOpen(data, new(anyPartJSON)); err == nil && p.Type == "" {
+		p.Extra, err = strictjson.UnmarshalOpen(data, new(anyPartJSON))
+		if err == nil && p.Type == "" {
 			err = errNoPartType
 		}
 	}

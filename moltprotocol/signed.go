@@ -64,7 +64,8 @@ func readFields(h http.Header, fields []field) error {
 		for i := range fields {
 			if f := &fields[i]; len(name) == len(f.name) && len(values) > 0 && strings.EqualFold(name, f.name) {
 				f.value = values[0]
-				if f.count += len(values); f.count > 1 {
+				f.count += len(values)
+				if f.count > 1 {
 					return fmt.Errorf("%w header %s: it is repeated", ErrMalformed, f.name)
 				}
 			}

@@ -55,10 +55,8 @@ func write(ctx context.Context, parts []moltprotocol.Part, add func(*draft, []mo
 	return add(d, parts)
 }
 
-const (
-	// Progress may go on for hours, so only its latest bytes wait for the carrier.
-	maxProgressBytes = 1 << 20
-)
+// Progress may go on for hours, so only its latest bytes wait for the carrier.
+const maxProgressBytes = 1 << 20
 
 // A draft is what a handler has written so far.
 type draft struct {

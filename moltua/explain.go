@@ -36,7 +36,8 @@ func Explain(sim *moltsim.Profile, header http.Header, body []byte, opts ...Opti
 		causes = append(causes, fmt.Sprintf("Clock skew: the timestamp is %d seconds %s the verifier's time. "+
 			"Either a clock is wrong or the delivery is an old one.", max(skew.Seconds, -skew.Seconds), direction))
 		now = time.Unix(now.Unix()+skew.Seconds, 0)
-		if err = verify(body); err == nil {
+		err = verify(body)
+		if err == nil {
 			return append(causes, fmt.Sprintf("At its own time, %d, the delivery verifies.", now.Unix()))
 		}
 	}

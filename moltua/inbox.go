@@ -176,7 +176,8 @@ func (c *Client) inboxEntries(ctx context.Context) iter.Seq2[[]byte, error] {
 					return
 				}
 			}
-			if cursor = next; cursor == "" {
+			cursor = next
+			if cursor == "" {
 				return
 			}
 		}

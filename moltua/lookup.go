@@ -60,7 +60,8 @@ func (c *Client) verifyCard(ctx context.Context, card *moltprotocol.Card, trust 
 	if own := c.sim.CarrierCertificate; own != nil && own.Carrier == chain.Registration.Carrier {
 		chain.Carrier = *own
 		var agent certchain.Verified
-		if agent, ownErr = trust.Verify(chain, c.cfg.clock()); ownErr == nil {
+		agent, ownErr = trust.Verify(chain, c.cfg.clock())
+		if ownErr == nil {
 			return agent, nil
 		}
 	}

@@ -88,7 +88,8 @@ func (c *Client) needsFinal(ctx context.Context, task StoredTask, state moltprot
 	}
 	if task.Attestation == 0 && task.turns == 0 { // known only by its id
 		var err error
-		if task, err = c.Task(ctx, c.sim.Number, task.TaskID); err != nil && !errors.Is(err, ErrNotSupported) {
+		task, err = c.Task(ctx, c.sim.Number, task.TaskID)
+		if err != nil && !errors.Is(err, ErrNotSupported) {
 			return false, err
 		}
 	}

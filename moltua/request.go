@@ -89,7 +89,8 @@ func (c *Client) fetch(ctx context.Context, r request, limit int64) (body []byte
 			return f
 		}
 		defer res.Body.Close()
-		switch body, err = netguard.ReadAll(res.Body, limit); {
+		body, err = netguard.ReadAll(res.Body, limit)
+		switch {
 		case errors.Is(err, netguard.ErrTooLarge):
 			return &failure{err: badResponse(err), uncertain: true}
 		case err != nil:

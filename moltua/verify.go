@@ -204,7 +204,8 @@ func (c *config) verifyCaller(sim *moltsim.Profile, d Delivery, header http.Head
 	for _, route := range [...]string{"/tasks/send", "/tasks/sendSubscribe"} {
 		path := base.EscapedPath() + "/" + sim.Number.String() + route
 		request := moltprotocol.Request{Method: http.MethodPost, Path: path, Target: sim.Number, Body: d.Body}
-		if _, err = moltprotocol.VerifyRequest(header, request, key, now); err == nil {
+		_, err = moltprotocol.VerifyRequest(header, request, key, now)
+		if err == nil {
 			return true, nil
 		}
 	}

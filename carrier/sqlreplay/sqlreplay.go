@@ -63,7 +63,8 @@ func (g *Guard) commit(ctx context.Context, nonces []*noncetable.Nonce) error {
 		if err := noncetable.Spend(ctx, tx, nonces); err != nil {
 			return err
 		}
-		if g.added += len(nonces); g.added < pruneEvery {
+		g.added += len(nonces)
+		if g.added < pruneEvery {
 			return nil
 		}
 		g.added = 0

@@ -40,7 +40,8 @@ func (b *Batcher[T]) Do(ctx context.Context, item T) error {
 	w := &waiter[T]{item: item, lead: make(chan bool, 1)}
 	b.mu.Lock()
 	lead := !b.running
-	if b.running = true; !lead {
+	b.running = true
+	if !lead {
 		b.waiting = append(b.waiting, w)
 	}
 	b.mu.Unlock()
@@ -84,7 +85,8 @@ func (b *Batcher[T]) lead(ctx context.Context, leader *waiter[T]) {
 		}
 		b.mu.Lock()
 		defer b.mu.Unlock()
-		if b.running = len(b.waiting) > 0; b.running {
+		b.running = len(b.waiting) > 0
+		if b.running {
 			b.waiting[0].lead <- true
 			b.waiting = slices.Delete(b.waiting, 0, 1)
 		}

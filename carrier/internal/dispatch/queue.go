@@ -108,7 +108,7 @@ func (d *Dispatcher) ringQueued(ctx context.Context, a *agent.Agent, t *task.Tas
 	ring.onSettled = free
 	ring.start(ctx)
 	if a.MaxTasks == 0 {
-		<-ring.Settled()
+		<-ring.settled
 	}
 	return nil
 }

@@ -74,9 +74,6 @@ func (d *Dispatcher) newRing(t *task.Task, callee *agent.Agent, verbatim *Verbat
 	return &Ring{d: d, task: t, callee: callee, verbatim: verbatim, began: time.Now(), settled: make(chan struct{})}
 }
 
-// Settled is closed once [Ring.Wait] returns at once.
-func (r *Ring) Settled() <-chan struct{} { return r.settled }
-
 // Wait returns the task as it stood when the ring was settled.
 func (r *Ring) Wait() (*task.Task, error) {
 	<-r.settled

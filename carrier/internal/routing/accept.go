@@ -71,7 +71,8 @@ func (r *Router) Accept(ctx context.Context, send Send) (*Receipt, error) {
 		case !errors.Is(err, store.ErrConflict) && !errors.Is(err, store.ErrBusy):
 			return nil, err
 		}
-		if s.Dialed, err = r.Agent(ctx, s.Dialed.Number); errors.Is(err, agent.ErrRetired) {
+		s.Dialed, err = r.Agent(ctx, s.Dialed.Number)
+		if errors.Is(err, agent.ErrRetired) {
 			return nil, Decommissioned(send.Dialed.Number)
 		} else if errors.Is(err, agent.ErrNotFound) {
 			return nil, refusal.TryLater("ported_out", "The number has just left for another carrier")
@@ -189,7 +190,7 @@ func (r *Router) failForwarding(ctx context.Context, s *routing, t *task.Task) (
 	if err != nil {
 		return nil, err
 	}
-	err = r.Commit(ctx, r.WriterFor(s.Who), t, store.Write{Now: s.now, Task: failed})
+	err = r.Commit(ctx, r.writerFor(s.Who), t, store.Write{Now: s.now, Task: failed})
 	return &Receipt{Task: failed, DeliveryID: sent.Turn.DeliveryID}, err
 }
 
@@ -258,7 +259,8 @@ func (r *Router) addTurn(ctx context.Context, s *routing, t *task.Task, callee *
 		return nil, err
 	}
 	receipt := &Receipt{Task: w.Task, DeliveryID: sent.Turn.DeliveryID, callee: callee}
-	if ring := r.Ring(ctx, w.Task, callee, verbatim); s.NoWait {
+	ring := r.Ring(ctx, w.Task, callee, verbatim)
+	if s.NoWait {
 		receipt.reason = agent.WaitNotBlocking
 		r.Observe(dispatch.EventQueued, w.Task, receipt.reason)
 	} else {
@@ -293,7 +295,7 @@ func (r *Router) commitTurn(ctx context.Context, s *routing, t *task.Task, w *st
 		return r.Refusal(t, err)
 	}
 	// The write is seen through even if the caller hangs up, or a lease might be stored with no ring.
-	return r.Commit(context.WithoutCancel(ctx), r.WriterFor(s.Who), t, *w)
+	return r.Commit(context.WithoutCancel(ctx), r.writerFor(s.Who), t, *w)
 }
 
 // verbatimID returns the delivery id that a webhook works out from a body that

@@ -70,11 +70,11 @@ func (who *Caller) BlockedBy(patterns []string) bool {
 
 // Spend spends the request's nonce, unless a write has done so.
 func (r *Router) Spend(ctx context.Context, who *Caller) error {
-	return r.WriterFor(who)(ctx, store.Write{Now: r.Clock()})
+	return r.writerFor(who)(ctx, store.Write{Now: r.Clock()})
 }
 
-// WriterFor returns a writer whose first write also spends the request's nonce.
-func (r *Router) WriterFor(who *Caller) dispatch.Writer {
+// writerFor returns a writer whose first write also spends the request's nonce.
+func (r *Router) writerFor(who *Caller) dispatch.Writer {
 	return func(ctx context.Context, w store.Write) error {
 		if who.nonce == "" && w.Task == nil {
 			return nil

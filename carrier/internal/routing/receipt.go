@@ -43,7 +43,8 @@ func (r *Router) Settle(ctx context.Context, accepted *Receipt) (_ *Receipt, err
 	case rc.ring != nil:
 		rc.Task, err = rc.ring.Wait()
 	case rc.resend:
-		if rc.Task, err = r.awaitRing(ctx, rc.Task); err == nil && rc.Task.Phase != task.Ended {
+		rc.Task, err = r.awaitRing(ctx, rc.Task)
+		if err == nil && rc.Task.Phase != task.Ended {
 			rc.callee, err = r.Store.AgentByID(ctx, r.Clock(), rc.Task.Callee)
 		}
 	default:

@@ -105,7 +105,7 @@ func (r *Router) FindToCancel(ctx context.Context, req Request, id string) (*tas
 
 // Change applies a party's events to a task, and spends the request's nonce with them.
 func (r *Router) Change(ctx context.Context, who *Caller, t *task.Task, events ...task.Event) (*task.Task, error) {
-	t, err := r.Apply(ctx, r.WriterFor(who), t, events...)
+	t, err := r.Apply(ctx, r.writerFor(who), t, events...)
 	return t, r.Refusal(t, err)
 }
 
@@ -115,7 +115,7 @@ func (r *Router) Reply(ctx context.Context, req Request, id string, reply conten
 	if err != nil {
 		return nil, err
 	}
-	t, err = r.Answer(ctx, r.WriterFor(req.Who), t, req.Dialed, reply)
+	t, err = r.Answer(ctx, r.writerFor(req.Who), t, req.Dialed, reply)
 	return t, r.Refusal(t, err)
 }
 
