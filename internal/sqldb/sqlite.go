@@ -4,6 +4,7 @@ import (
 	"context"
 	"database/sql"
 	"fmt"
+	"runtime"
 	"strings"
 	"time"
 )
@@ -14,7 +15,15 @@ const (
 )
 
 // These hold for one connection, and the pool is somebody else's, so each transaction sets them.
-var writePragmas = fmt.Sprintf("PRAGMA busy_timeout = %d; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON", busyWait.Milliseconds())
+var writePragmas = func() string {
+	pragmas := fmt.Sprintf("PRAGMA busy_timeout = %d; PRAGMA synchronous = FULL", busyWait.Milliseconds())
+	// Only Apple's systems need this to reach the disk. Setting it makes SQLite
+	// compile each of the connection's prepared statements again.
+	if runtime.GOOS == "darwin" || runtime.GOOS == "ios" {
+		pragmas += "; PRAGMA fullfsync = ON"
+	}
+	return pragmas
+}()
 
 // A sqliteSession runs statements that the DB has prepared, where it has.
 type sqliteSession struct {
@@ -75,7 +84,12 @@ func (s *sqliteSession) stmt(ctx context.Context, query string) *sql.Stmt {
 
 func (s *sqliteSession) exec(ctx context.Context, query string, args []any) (sql.Result, error) {
 	if stmt := s.stmt(ctx, query); stmt != nil {
-		return stmt.ExecContext(ctx, args...)
+		if err := ctx.Err(); err != nil {
+			return nil, err
+		}
+		// A driver starts a goroutine to watch a context, which is much of what a
+		// row costs. The transaction still ends with ctx, after this statement.
+		return stmt.ExecContext(context.WithoutCancel(ctx), args...)
 	}
 	return s.tx.ExecContext(ctx, query, args...)
 }
