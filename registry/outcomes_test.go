@@ -141,3 +141,24 @@ func TestFlagScoreIsAnchoredEachQuarter(t *testing.T) {
 	w.wait(91 * day)
 	assert.Subset(t, firstQuarterIn("flagscore:2026-Q2"), object{"flag_score": 0.5, "open": 0.0})
 }
+
+// choking is a source that one market makes unavailable.
+type choking struct{ markets }
+
+func (c choking) Settlement(_ context.Context, flag flagscore.Flag) (flagscore.Settlement, error) {
+	if flag.MarketID == "broken" {
+		return flagscore.Settlement{}, flagscore.ErrUnavailable
+	}
+	return flagscore.Settlement{Verdict: flagscore.Confirmed, ResolvedAt: c.now()}, nil
+}
+
+func TestOneMarketHoldsBackNoOther(t *testing.T) {
+	w := newWorld(t, func(c *registry.Config) { c.Settlements = choking{markets{c.Clock}} })
+	for _, id := range []string{"earlier", "broken", "later"} {
+		w.flag(id, "")
+	}
+	for settled := 1; settled <= 2; settled++ {
+		assert.ErrorIs(t, w.RunOnce(t.Context()), flagscore.ErrUnavailable)
+		assert.Len(t, w.items(w.anyone, "/guard/api/outcomes"), settled)
+	}
+}

@@ -18,6 +18,8 @@ type Handlers struct {
 	*core.Registry
 	// lastQuarter is the last whose anchor has been seen to, which saves a scan in each round.
 	lastQuarter atomic.Pointer[string]
+	// stoppedAt is the sequence number of the flag at which the source last became unavailable.
+	stoppedAt atomic.Int64
 }
 
 // AddFlag serves POST /guard/api/flags.

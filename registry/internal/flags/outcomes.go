@@ -20,8 +20,6 @@ import (
 const (
 	// edgeContext marks the edges of the MoltGraph that come from outcomes.
 	edgeContext = "flagscore"
-	// settleAtOnce is how many flags a slow source is asked about before their outcomes are stored.
-	settleAtOnce = 50
 	// A notice's lease outlasts the hook's time, so that two replicas do not give it together.
 	noticeTimeout, noticeLease = 30 * time.Second, 2 * time.Minute
 )
@@ -48,31 +46,43 @@ func (h *Handlers) AddOutcome(c *api.Call) (any, error) {
 // Outcomes serves GET /guard/api/outcomes.
 func (h *Handlers) Outcomes(c *api.Call) (any, error) { return h.ListRecords(c, store.Outcomes, "") }
 
-// Settle is the settlement watcher of §11.4.
+// Settle is the settlement watcher of §11.4. After a round that the source cut short, the
+// next begins behind the flag at which it did. So neither a rate limit nor a market
+// that makes the source fail keeps the later flags from their turn.
 func (h *Handlers) Settle(ctx context.Context) error {
 	if h.Config.Settlements == nil {
 		return nil
 	}
-	records, err := h.Store.OpenFlags(ctx)
-	open, err := parseRecords(flagscore.ParseFlag, records, err)
+	open, err := h.Store.OpenFlags(ctx)
 	if err != nil {
 		return err
 	}
+	first, _ := slices.BinarySearchFunc(open, h.stoppedAt.Load()+1, func(r store.Record, seq int64) int { return cmp.Compare(r.Seq, seq) })
 	var failures error
-	for flags := range slices.Chunk(open, settleAtOnce) {
-		outcomes, err := flagscore.Settle(ctx, h.Config.Settlements, flags, nil, h.Now().Time)
+	for _, record := range slices.Concat(open[first:], open[:first]) {
+		err := h.settle(ctx, record)
 		failures = errors.Join(failures, err)
-		for _, outcome := range outcomes {
-			flag := flags[slices.IndexFunc(flags, func(f flagscore.Flag) bool { return f.ID == outcome.FlagID })]
-			if err := h.storeOutcome(ctx, flag, outcome); !errors.Is(err, store.ErrDuplicate) {
-				failures = errors.Join(failures, err)
-			}
-		}
 		if errors.Is(err, flagscore.ErrUnavailable) || ctx.Err() != nil {
+			h.stoppedAt.Store(record.Seq)
 			break
 		}
 	}
 	return failures
+}
+
+func (h *Handlers) settle(ctx context.Context, record store.Record) error {
+	flag, err := flagscore.ParseFlag(record.Body)
+	if err != nil {
+		return err
+	}
+	outcomes, err := flagscore.Settle(ctx, h.Config.Settlements, []flagscore.Flag{flag}, nil, h.Now().Time)
+	if len(outcomes) == 0 {
+		return err
+	}
+	if err := h.storeOutcome(ctx, flag, outcomes[0]); !errors.Is(err, store.ErrDuplicate) {
+		return err
+	}
+	return nil // Another replica was quicker.
 }
 
 // storeOutcome stores an outcome together with all that follows from it.
