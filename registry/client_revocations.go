@@ -74,7 +74,9 @@ func (c *Client) resolveSigner(ctx context.Context, id string) (*did.Document, e
 // twice is no error. An empty reason is revocation.IssuerRevocation.
 //
 // If the credential names an endpoint or a place in a status list of this registry
-// that belongs to another id, that id is revoked too. Its terms are not sent.
+// that belongs to another id, that id is revoked too. If the id or the place is not
+// the issuer's, an error says that only the verifiers who name the issuer, as this
+// client does, see the revocation. The credential's terms are not sent.
 func (c *Client) Revoke(ctx context.Context, signer *did.Signer, credential []byte, reason revocation.Reason) error {
 	credential = bytes.TrimSpace(credential)
 	if !bytes.HasPrefix(credential, []byte("{")) {

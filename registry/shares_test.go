@@ -171,3 +171,21 @@ func TestRetentionCountsFromAnEnvelopesOrEndorsementsEnd(t *testing.T) {
 	assert.False(t, w.revoked(idOf(t, superseded)))
 	assert.True(t, w.revoked(idOf(t, alsoRevoked)), "what an issuer revoked stays revoked")
 }
+
+func TestRevokingEndorsementsKeepsNoMoreThanTheShareForGood(t *testing.T) {
+	const oneRevocation = 128
+	w, ctx := newWorld(t, func(c *registry.Config) { c.Retention, c.DailyShare = 365*day, oneRevocation }), t.Context()
+	a, subject := w.agent(), w.agent()
+	var ids []string
+	for range 2 {
+		w.wait(30 * day)
+		id := idOf(t, w.endorse(a, subject.DID()))
+		require.NoError(t, w.anyone.RevokeID(ctx, a.Signer, id, ""))
+		require.True(t, w.revoked(id))
+		ids = append(ids, id)
+	}
+	w.wait((90+365)*day + time.Second)
+	require.NoError(t, w.RunOnce(ctx))
+	assert.True(t, w.revoked(ids[0]))
+	assert.False(t, w.revoked(ids[1]), "it expired a year ago")
+}

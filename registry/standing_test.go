@@ -1,6 +1,7 @@
 package registry_test
 
 import (
+	"crypto/sha256"
 	"encoding/json"
 	"strconv"
 	"strings"
@@ -8,11 +9,14 @@ import (
 	"testing"
 	"time"
 
+	"github.com/mr-tron/base58"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	"github.com/molt-go/molt/aae/jws"
+	"github.com/molt-go/molt/moltrust"
 	"github.com/molt-go/molt/moltrust/artifact"
+	"github.com/molt-go/molt/moltrust/did"
 	"github.com/molt-go/molt/moltrust/revocation"
 	"github.com/molt-go/molt/registry"
 )
@@ -191,4 +195,59 @@ func TestAnEndorsementAndItsReservedPlaceEndTogether(t *testing.T) {
 	bit := must(w.anyone.Status(ctx, revocation.Ref{Location: revocation.Location{List: place.List, Index: place.Index}}))(t)
 	assert.Equal(t, revocation.Revoked, bit.State)
 	w.refuses(w.anyone, "/skill/endorse", first, "409 duplicate")
+}
+
+func TestADeactivatedDIDIsRevoked(t *testing.T) {
+	w := newWorld(t)
+	a := w.agent()
+	require.False(t, w.revoked(a.DID()))
+	require.NoError(t, a.client.Deactivate(t.Context(), a.DID(), "key stolen"))
+	assert.True(t, w.revoked(a.DID()))
+	assert.True(t, w.revoked(a.DID()+"?issuer="+a.DID()))
+	assert.False(t, w.revoked(nobody))
+}
+
+// A delegator may well copy the endpoint that its own issuer reserved.
+func TestAPlaceOutOfReachKeepsNoCredentialInForce(t *testing.T) {
+	w, ctx := newWorld(t), t.Context()
+	principal, issuer, a := w.agent(), w.agent(), w.agent()
+	reserved, _, err := principal.client.Reserve(ctx, "aae")
+	require.NoError(t, err)
+	envelope := w.envelope(issuer, a, func(e *jws.Envelope) { e.RevocationCheck = w.secure() + "/revocation/" + reserved })
+	ref := must(a.client.SubmitEnvelope(ctx, envelope))(t)
+
+	refused(t, w.anyone.Revoke(ctx, issuer.Signer, []byte(envelope), ""), "403 forbidden: revoked under your name")
+	assert.Equal(t, "revoked", must(a.client.Evaluate(ctx, ref, a.DID(), book))(t).Reason())
+	assert.False(t, w.revoked(reserved))
+}
+
+// expiring replaces a signature of an artifact by a Data Integrity proof that ends in a minute.
+func (w *world) expiring(signer *did.Signer, signed []byte, member string) []byte {
+	hash := func(v object) []byte {
+		sum := sha256.Sum256(must(moltrust.Canonicalize(must(json.Marshal(v))(w)))(w))
+		return sum[:]
+	}
+	var document object
+	require.NoError(w, json.Unmarshal(signed, &document))
+	delete(document, member)
+	proof := object{
+		"type": "DataIntegrityProof", "cryptosuite": "eddsa-jcs-2022", "proofPurpose": "assertionMethod",
+		"verificationMethod": signer.KeyID(), "expires": w.now().Add(time.Minute),
+	}
+	proof["proofValue"] = "z" + base58.Encode(must(signer.Sign(nil, append(hash(proof), hash(document)...), nil))(w))
+	document[member] = proof
+	return must(json.Marshal(document))(w)
+}
+
+func TestNoEvidenceCountsLongerThanItsSignature(t *testing.T) {
+	w, ctx := newWorld(t), t.Context()
+	subject, endorsers := w.scored()
+	last := endorsers[2].Signer
+	require.NoError(t, w.anyone.SubmitEndorsement(ctx, w.expiring(last, w.endorsement(last, subject.DID()), "proof")))
+	require.Positive(t, w.score(subject.DID()))
+	w.refuses(w.anyone, "/interaction/proof", w.expiring(subject.Signer, w.proof(last, subject.Signer, true), "proofResponder"),
+		"400 malformed: proofResponder.expires")
+
+	w.wait(time.Minute)
+	assert.Equal(t, withheld, w.score(subject.DID()))
 }

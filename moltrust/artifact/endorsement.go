@@ -149,6 +149,13 @@ func IssueEndorsement(signer *did.Signer, e Endorsement, opts ...Option) ([]byte
 
 // VerifyEndorsement verifies an endorsement. It does not say that the evidence
 // exists, that the basis is true, or that no newer endorsement supersedes it.
+//
+// If the proof has an earlier end of its own, that is the claims' ExpiresAt, so
+// that the endorsement counts in no score for longer than it verifies.
 func (v *Verifier) VerifyEndorsement(ctx context.Context, data []byte) (Verified[Endorsement], error) {
-	return verify(ctx, v, data, endorsementSchema)
+	verified, err := verify(ctx, v, data, endorsementSchema)
+	if end := verified.checks.period.Until.Time; end.Before(verified.claims.ExpiresAt) {
+		verified.claims.ExpiresAt = end
+	}
+	return verified, err
 }

@@ -38,20 +38,20 @@ func ListNamed(name string, otherwise api.Cause) (string, error) {
 
 // OtherIDs returns the ids, other than its own, under which a credential has this
 // registry answer for it: in an endpoint, or by a reserved place in a status list.
-func (r *Registry) OtherIDs(ctx context.Context, credential wire.Heading) ([]string, error) {
-	var ids []string
+// A place that belongs to no id is an error, and the other places' ids come with it.
+func (r *Registry) OtherIDs(ctx context.Context, credential wire.Heading) (ids []string, vacant error) {
 	for _, place := range credential.Places {
 		if rest, ours := r.underRevocation(place.Endpoint); ours && !strings.HasPrefix(rest, "status-list/") {
 			ids = append(ids, wire.IDKey(strings.ReplaceAll(strings.TrimPrefix(rest, "aae/"), "{id}", credential.ID)))
 		}
 		id, err := r.reservedAt(ctx, place)
-		if err != nil {
+		if err != nil && api.Refusal(err) == nil {
 			return nil, err
 		}
-		ids = append(ids, id)
+		ids, vacant = append(ids, id), cmp.Or(vacant, err)
 	}
 	slices.Sort(ids)
-	return slices.DeleteFunc(slices.Compact(ids), func(id string) bool { return id == "" || id == wire.IDKey(credential.ID) }), nil
+	return slices.DeleteFunc(slices.Compact(ids), func(id string) bool { return id == "" || id == wire.IDKey(credential.ID) }), vacant
 }
 
 // reservedAt returns the id that has a place in one of this registry's status lists, or "" if the list is another's.

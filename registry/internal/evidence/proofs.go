@@ -1,8 +1,10 @@
 package evidence
 
 import (
+	"bytes"
 	"cmp"
 	"context"
+	"encoding/json"
 	"slices"
 
 	"github.com/molt-go/molt/moltrust/artifact"
@@ -36,7 +38,7 @@ func (h *Handlers) AddProof(c *api.Call) (any, error) {
 			Outcome:  string(claims.Outcome), OneSided: claims.OneSided, HappenedAt: store.Time{Time: claims.Timestamp}, ReceivedAt: c.Now,
 		}
 		if err := cmp.Or(claims.CheckSubmission(c.Now.Time), checkStorable(claims.ID, body, score.FromInteraction(verified)),
-			v.Registered(p.Initiator), v.Registered(p.Responder)); err != nil {
+			checkLasting(body), v.Registered(p.Initiator), v.Registered(p.Responder)); err != nil {
 			return err
 		}
 		if err := h.checkOneSided(c.Ctx, p); err != nil {
@@ -45,6 +47,25 @@ func (h *Handlers) AddProof(c *api.Call) (any, error) {
 		answer.ID = claims.ID
 		return h.proofs.Submit(c.Ctx, interaction{store.SignedProof{Proof: p, Body: body}, v})
 	})
+}
+
+// checkLasting refuses a proof with a signature that expires. It would stay in both
+// parties' scores, while whoever verifies their lists would no longer see it.
+func checkLasting(proof []byte) error {
+	if !bytes.Contains(proof, []byte(`"expires":`)) { // The proof is in canonical form.
+		return nil
+	}
+	var members map[string]json.RawMessage
+	if err := json.Unmarshal(proof, &members); err != nil {
+		return api.Fault(err)
+	}
+	for _, name := range []string{"proofInitiator", "proofResponder"} {
+		var signature map[string]json.RawMessage
+		if json.Unmarshal(members[name], &signature) == nil && signature["expires"] != nil {
+			return api.Malformed.Errorf("%s.expires: the registry takes no proof whose signature expires", name)
+		}
+	}
+	return nil
 }
 
 // checkOneSided counts outside the write, so requests that arrive together may pass the limit by their number.

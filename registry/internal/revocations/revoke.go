@@ -41,7 +41,7 @@ func (h *Handlers) Revoke(c *api.Call, request wire.RevocationRequest) (any, err
 	if _, err := proof.Verify(c.Ctx, did.ResolverFunc(h.Standing.Resolve), request.Issuer, c.Body, proof.WithClock(h.Config.Clock)); err != nil {
 		return nil, err
 	}
-	ids, err := h.idsToRevoke(c.Ctx, request)
+	target, err := h.targetOf(c.Ctx, request)
 	if err != nil {
 		return nil, err
 	}
@@ -51,70 +51,94 @@ func (h *Handlers) Revoke(c *api.Call, request wire.RevocationRequest) (any, err
 	}
 	var first store.Revocation
 	err = h.Store.Write(c.Ctx, func(w *store.Writer) (err error) {
-		for _, id := range ids {
+		for _, id := range target.ids {
 			entry := store.Revocation{Credential: store.Credential{ID: id, Issuer: request.Issuer}, Reason: string(request.Reason), RevokedAt: c.Now}
 			if err := revoke(c.Ctx, w, payer, entry); err != nil {
 				return err
 			}
 		}
-		first, err = w.Revocation(c.Ctx, ids[0], request.Issuer)
+		first, err = w.Revocation(c.Ctx, target.ids[0], request.Issuer)
 		return err
 	})
+	if refused := api.Refusal(target.outOfReach); err == nil && refused != nil {
+		refused.Message += "; your credential is revoked under your name, but only a verifier that asks with ?issuer= learns of it"
+		err = refused
+	}
 	return statusAnswer(c, request.ID, first), err
 }
 
-// revoke counts a revocation against the share only if the id is new to the
-// registry. So what was reserved or submitted can always be revoked.
+// revoke counts a revocation against the share, unless its id is reserved or was
+// counted before. Past the share an endorsement can still be revoked, and that is
+// then kept only as long as a superseded one's revocation.
 func revoke(ctx context.Context, w *store.Writer, payer share.Share, entry store.Revocation) error {
 	used, err := w.Signer(ctx, entry.Issuer)
 	if err != nil {
 		return err
 	}
-	known, err := w.KnowsCredential(ctx, entry.Credential)
-	if err == nil && !known {
-		err = payer.Revoke(used)
-	}
+	counted, err := w.KeptForGood(ctx, entry.Credential)
 	if err != nil {
 		return err
+	}
+	if counted {
+		return w.Revoke(ctx, entry)
+	}
+	if usedUp := payer.Revoke(used); usedUp != nil {
+		endorsement, err := w.Endorsement(ctx, entry.ID, entry.Issuer)
+		if stored, err := api.Exists(err); !stored {
+			return cmp.Or(err, usedUp)
+		}
+		entry.EndsAt = endorsement.ExpiresAt
 	}
 	return w.Revoke(ctx, entry)
 }
 
-// idsToRevoke returns the credential's id, and then any other under which it has
-// this registry answer for it. It makes sure that revoking them ends the
-// credential: with the wrong signer that would succeed, and leave it in force.
-func (h *Handlers) idsToRevoke(ctx context.Context, request wire.RevocationRequest) ([]string, error) {
+// A target is what has to be revoked to end a credential.
+type target struct {
+	// ids are the credential's own, and then any other under which it has this registry answer for it.
+	ids []string
+	// outOfReach is the refusal for an id or a place of the credential that is not its
+	// issuer's. The ids are revoked all the same, or the credential could never be ended.
+	outOfReach error
+}
+
+// targetOf refuses the wrong signer, whose revocation would succeed and leave the credential in force.
+func (h *Handlers) targetOf(ctx context.Context, request wire.RevocationRequest) (target, error) {
 	id := wire.IDKey(request.ID)
+	t := target{ids: []string{id}}
 	if request.Credential == nil {
-		return []string{id}, h.checkKnownIssuer(ctx, id, request.Issuer)
+		return t, h.checkKnownIssuer(ctx, id, request.Issuer)
 	}
 	heading, err := wire.Identify(request.Credential)
 	switch {
 	case err != nil:
-		return nil, api.Malformed.Errorf("%v", err)
+		return t, api.Malformed.Errorf("%v", err)
 	case wire.IDKey(heading.ID) != id:
-		return nil, api.Malformed.Errorf("credentialId is not the id of the credential")
+		return t, api.Malformed.Errorf("credentialId is not the id of the credential")
 	case heading.Issuer != request.Issuer:
-		return nil, notTheIssuer(heading.Issuer, request.ID)
+		return t, notTheIssuer(heading.Issuer, request.ID)
 	}
 	others, err := h.OtherIDs(ctx, heading)
-	if err != nil {
-		return nil, err
+	if err != nil && api.Refusal(err) == nil {
+		return t, err
 	}
-	ids := append([]string{id}, others...)
-	for _, id := range ids {
-		if err := api.CheckText("the id in the credential's endpoint", id, wire.MaxIDBytes); err != nil {
-			return nil, err
+	t.outOfReach = err
+	for _, other := range others {
+		if err := api.CheckText("the id in the credential's endpoint", other, wire.MaxIDBytes); err != nil {
+			t.outOfReach = err
+			continue
 		}
+		t.ids = append(t.ids, other)
+	}
+	for _, id := range t.ids {
 		issuer, reserved, err := h.Standing.IssuerOf(ctx, id)
 		if err != nil {
-			return nil, err
+			return t, err
 		}
 		if reserved && issuer != request.Issuer {
-			return nil, notTheIssuer(issuer, id)
+			t.outOfReach = notTheIssuer(issuer, id)
 		}
 	}
-	return ids, nil
+	return t, nil
 }
 
 // checkKnownIssuer passes the issuer for whom an id was reserved, or of an endorsement with that id.

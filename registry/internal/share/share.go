@@ -74,7 +74,7 @@ func (s Share) KeepForGood(used *store.Signer, bytes int) error {
 	return nil
 }
 
-// Revoke counts the revocation of a credential that the registry never saw. These
+// Revoke counts the revocation of an id that is not reserved. These
 // have a limit of their own, so that nothing else can keep an issuer from revoking.
 func (s Share) Revoke(used *store.Signer) error {
 	if s.did == "" {

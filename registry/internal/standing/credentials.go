@@ -2,6 +2,7 @@ package standing
 
 import (
 	"context"
+	"strings"
 
 	"github.com/molt-go/molt/moltrust/revocation"
 	"github.com/molt-go/molt/registry/internal/api"
@@ -52,8 +53,12 @@ func (r Revocations) Check(credential store.Credential) error {
 
 // Published returns the revocation that the registry reports for an id, or the zero one.
 // That is exact given an issuer or a reserved id. Otherwise it errs on the safe side,
-// and never calls an id good that anyone has revoked.
+// and never calls an id good that anyone has revoked. The DID of a deactivated agent
+// counts as revoked (§3.1).
 func (s *Source) Published(ctx context.Context, id, issuer string) (store.Revocation, error) {
+	if entry, err := s.deactivation(ctx, id); entry.ID != "" || err != nil {
+		return entry, err
+	}
 	id = wire.IDKey(id)
 	exact := issuer != ""
 	if !exact {
@@ -72,6 +77,18 @@ func (s *Source) Published(ctx context.Context, id, issuer string) (store.Revoca
 		err = api.Conflict.Errorf("two issuers have used this id: add ?issuer=DID")
 	}
 	return store.Revocation{}, err
+}
+
+// deactivation returns an agent's deactivation as a revocation, or the zero one.
+func (s *Source) deactivation(ctx context.Context, id string) (store.Revocation, error) {
+	if !strings.HasPrefix(id, "did:") {
+		return store.Revocation{}, nil
+	}
+	agent, err := s.Store.Agent(ctx, id)
+	if registered, err := api.Exists(err); !registered || agent.Active() {
+		return store.Revocation{}, err
+	}
+	return store.Revocation{Credential: store.Credential{ID: id}, Reason: string(revocation.IssuerRevocation), RevokedAt: agent.DeactivatedAt}, nil
 }
 
 // IssuerOf returns the issuer for whom an id was reserved, or else that of the

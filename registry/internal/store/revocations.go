@@ -73,6 +73,13 @@ func (r Reader) KnowsCredential(ctx context.Context, c Credential) (known bool, 
 	return known, err
 }
 
+// KeptForGood reports whether the issuer has reserved the id, or has a revocation of it that retention never deletes.
+func (r Reader) KeptForGood(ctx context.Context, c Credential) (kept bool, err error) {
+	err = r.scan(ctx, `SELECT EXISTS (SELECT 1 FROM registry_reservations WHERE id = ? AND issuer = ?)
+		OR EXISTS (SELECT 1 FROM registry_revocations WHERE id = ? AND issuer = ? AND ends_at = 0)`, []any{c.ID, c.Issuer, c.ID, c.Issuer}, &kept)
+	return kept, err
+}
+
 // A Revocation ends a credential.
 type Revocation struct {
 	Credential
@@ -104,13 +111,13 @@ func (r Reader) Revocations(ctx context.Context, p Page) ([]Revocation, error) {
 	return all[Revocation](ctx, r, selectRevocations+`seq > ? ORDER BY seq LIMIT ?`, p.After, p.Limit)
 }
 
-// Revoke stores a revocation for good, and takes an endorsement out of the scores.
-// If there is one already, that stands. It needs the lock on the issuer.
+// Revoke stores a revocation, and takes an endorsement out of the scores. If there is
+// one already, that stands, and is kept as long as r would be. It needs the lock on the issuer.
 func (w *Writer) Revoke(ctx context.Context, r Revocation) error {
 	if err := w.withdraw(ctx, `id = ? AND issuer = ?`, r.ID, r.Issuer); err != nil {
 		return err
 	}
-	if err := w.exec(ctx, `UPDATE registry_revocations SET ends_at = 0 WHERE id = ? AND issuer = ?`, r.ID, r.Issuer); err != nil {
+	if err := w.exec(ctx, `UPDATE registry_revocations SET ends_at = ? WHERE id = ? AND issuer = ?`, r.EndsAt, r.ID, r.Issuer); err != nil {
 		return err
 	}
 	return w.AddRevocations(ctx, []Revocation{r})

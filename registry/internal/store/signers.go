@@ -17,7 +17,7 @@ type Signer struct {
 	// RepaidAt is when its daily share will be whole again.
 	RepaidAt Time
 	// Kept is the bytes that retention will never delete, and Revocations counts
-	// those of credentials that the registry never saw.
+	// those of ids that are not reserved.
 	Kept, Revocations int64
 }
 
