@@ -1,16 +1,11 @@
 package main
 
 import (
-	"context"
-	"io"
-	"net"
-	"net/http"
 	"os"
 	"path/filepath"
 	"runtime"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -21,21 +16,9 @@ import (
 
 // withRegistry runs the verb in this process for as long as use takes.
 func withRegistry(t *testing.T, dir string, flags []string, use func(url string)) {
-	ln, err := net.Listen("tcp", "127.0.0.1:0")
-	require.NoError(t, err)
-	require.NoError(t, ln.Close())
-	url := "http://" + ln.Addr().String()
-	ctx, stop := context.WithCancel(t.Context())
-	status := make(chan int, 1)
-	go func() {
-		status <- run(ctx, append([]string{"registry", "serve", "--dir", dir, "--listen", ln.Addr().String()}, flags...), nil, io.Discard, t.Output())
-	}()
-	defer func() { stop(); assert.Zero(t, <-status) }()
-	require.Eventually(t, func() bool {
-		response, err := http.Get(url + "/health")
-		return err == nil && response.Body.Close() == nil
-	}, 30*time.Second, 10*time.Millisecond)
-	use(url)
+	server := startServer(t, "registry", dir, flags...)
+	defer server.stop()
+	use(server.url)
 }
 
 func TestRegistryServeKeepsItsFolder(t *testing.T) {

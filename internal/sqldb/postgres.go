@@ -223,7 +223,7 @@ func (s *postgresSession) exec(ctx context.Context, query string, args []any) (s
 
 func (s *postgresSession) query(ctx context.Context, query string, args []any) (rows *sql.Rows, err error) {
 	s.next()
-	s.rows, err = s.conn.QueryContext(ctx, query, args...) //nolint:rowserrcheck // the caller reads the rows
+	s.rows, err = s.conn.QueryContext(ctx, query, args...)
 	return s.rows, err
 }
 

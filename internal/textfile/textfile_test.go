@@ -2,6 +2,7 @@ package textfile_test
 
 import (
 	"encoding/binary"
+	"errors"
 	"io"
 	"io/fs"
 	"os"
@@ -93,4 +94,21 @@ func FuzzDecode(f *testing.F) {
 			require.True(t, utf8.Valid(text))
 		}
 	})
+}
+
+func TestAFailedFillKeepsTheOldFile(t *testing.T) {
+	dir, failure := t.TempDir(), errors.New("disk full")
+	path := filepath.Join(dir, "key")
+	require.NoError(t, textfile.Replace(path, []byte("first")))
+	require.NoError(t, textfile.Replace(path, []byte("second")))
+	assert.ErrorIs(t, textfile.Fill(path, func(draft string) error {
+		return errors.Join(os.WriteFile(draft, []byte("thi"), 0o600), failure)
+	}), failure)
+
+	data, err := os.ReadFile(path)
+	require.NoError(t, err)
+	assert.Equal(t, "second", string(data))
+	left, err := os.ReadDir(dir)
+	require.NoError(t, err)
+	assert.Len(t, left, 1)
 }
