@@ -176,3 +176,20 @@ func TestTheOperatorsActionsAreLogged(t *testing.T) {
 	assert.NotContains(t, log.String(), "action=retire agent="+first.Number.String())
 	assert.NotContains(t, log.String(), "secret")
 }
+
+func TestATraceIsRelayed(t *testing.T) {
+	const trace = "00-0123456789abcdef0123456789abcdef-0123456789abcdef-01"
+	twoSites(t, func(alpha, _ *carrier.Config) {
+		alpha.TraceParent = func(context.Context) string { return trace }
+	}, func(t *testing.T, alpha, beta *site) {
+		var relayed string
+		beta.net.hosts.Store("call.beta.example", http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			relayed = r.Header.Get("Traceparent")
+			beta.ServeHTTP(w, r)
+		}))
+		bob := beta.online(carrier.Settings{})
+		alpha.poller(carrier.Settings{}).send(bob, text("1")).is(200)
+		assert.Equal(t, trace, relayed)
+		assert.Empty(t, bob.delivery().header.Get("Traceparent"), "a carrier that does not trace passes none on")
+	})
+}

@@ -70,12 +70,14 @@ type load struct {
 	webhook string
 }
 
+func answerAtOnce(w http.ResponseWriter, r *http.Request) {
+	_, _ = io.Copy(io.Discard, r.Body)
+	_, _ = io.WriteString(w, `{"message":{"role":"agent","parts":[{"type":"text","text":"Got it."}]}}`)
+}
+
 func newLoad(b *testing.B, kind string, agents, stored int) load {
 	store := testcarrier.Stores(b, kind)()
-	webhook := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		_, _ = io.Copy(io.Discard, r.Body)
-		_, _ = io.WriteString(w, `{"message":{"role":"agent","parts":[{"type":"text","text":"Got it."}]}}`)
-	}))
+	webhook := httptest.NewServer(http.HandlerFunc(answerAtOnce))
 	b.Cleanup(webhook.Close)
 	c := testcarrier.Start(b, func(cfg *carrier.Config) { cfg.Store = store })
 	l := load{webhook: webhook.URL}
