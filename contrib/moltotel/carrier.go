@@ -99,7 +99,10 @@ func (t *Telemetry) Carrier(c *carrier.Carrier) (http.Handler, error) {
 	if err := errors.Join(t.watchReady("molt.carrier.ready", c.Ready), t.watchBacklog(c)); err != nil {
 		return nil, fmt.Errorf("moltotel: %w", err)
 	}
-	return &server{name: "molt.carrier", next: c, tracer: t.tracer, durations: t.carrierRequests, routeOf: carrierRoute}, nil
+	return &server{
+		name: "molt.carrier", next: c, tracer: t.tracer, durations: t.carrierRequests, routeOf: carrierRoute,
+		faultStatus: http.StatusInternalServerError, // 502 to 504 say that a task is queued
+	}, nil
 }
 
 func (t *Telemetry) watchBacklog(c *carrier.Carrier) error {

@@ -21,7 +21,9 @@ type server struct {
 	durations metric.Float64Histogram
 	// routeOf names the route of a request that has been served, from a fixed set.
 	routeOf func(*http.Request) string
-	labels  labelCache[answerLabels]
+	// faultStatus is how the handler answers when the fault is its own.
+	faultStatus int
+	labels      labelCache[answerLabels]
 }
 
 type answerLabels struct {
@@ -52,7 +54,7 @@ func (s *server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 	span.SetName(s.name + " " + labels.route)
 	span.SetAttributes(attribute.Int("http.response.status_code", labels.status))
-	if labels.status >= http.StatusInternalServerError {
+	if labels.status == s.faultStatus {
 		span.SetStatus(codes.Error, "")
 	}
 }

@@ -173,7 +173,7 @@ func TestOneTraceLeadsFromCallerToHandler(t *testing.T) {
 			want := []string{"molt.agent turn!", "molt.carrier attempt!", "molt.agent turn", "molt.carrier attempt"}
 			require.Eventually(t, func() bool { return len(w.ended(traceID)) > len(want) }, time.Minute, 10*time.Millisecond)
 			assert.Subset(t, w.ended(traceID), want)
-			assert.Contains(t, strings.Join(w.ended(traceID), ","), "molt.carrier send")
+			assert.Contains(t, w.ended(traceID), "molt.carrier send", "a task that is queued is no fault")
 
 			metrics := w.metrics()
 			assert.EqualValues(t, 1, metrics["molt.carrier.attempt.duration{outcome=answered,path="+path+"}"])

@@ -13,7 +13,10 @@ func (t *Telemetry) Registry(r *registry.Registry) (http.Handler, error) {
 	if err := t.watchReady("molt.registry.ready", r.Ready); err != nil {
 		return nil, fmt.Errorf("moltotel: %w", err)
 	}
-	return &server{name: "molt.registry", next: r, tracer: t.tracer, durations: t.registryRequests, routeOf: registryRoute}, nil
+	return &server{
+		name: "molt.registry", next: r, tracer: t.tracer, durations: t.registryRequests, routeOf: registryRoute,
+		faultStatus: http.StatusServiceUnavailable,
+	}, nil
 }
 
 // registryRoute is the pattern that the registry's mux chose, such as "GET /identity/did/{did}".
