@@ -1,6 +1,7 @@
 package main
 
 import (
+	"fmt"
 	"io"
 	"os"
 	"os/signal"
@@ -46,10 +47,11 @@ func mcpVerb() *cobra.Command {
 		ctx, stop := signal.NotifyContext(cmd.Context(), os.Interrupt, syscall.SIGTERM)
 		defer stop()
 		err = server.Run(ctx, &mcp.IOTransport{Reader: io.NopCloser(cmd.InOrStdin()), Writer: keptOpen{cmd.OutOrStdout()}})
-		if ctx.Err() != nil {
-			return nil //nolint:nilerr // a signal is how an MCP client ends its server
+		// A signal is how an MCP client ends its server.
+		if err != nil && ctx.Err() == nil {
+			return fmt.Errorf("the MCP session on standard input: %w", err)
 		}
-		return err
+		return nil
 	}
 	return cmd
 }
