@@ -47,8 +47,9 @@ type Call struct {
 	// Reserve lets the host correct the call's cost afterwards: see
 	// [Grant.Reservation]. It needs a State that is a [Ledger].
 	Reserve bool `json:"-"`
-	// DryRun decides the call and uses nothing up, not even its proof. It is for
-	// advice: whoever acts on such a grant enforces no count and no budget.
+	// DryRun decides the call and uses nothing up. Only a [Gate] that enforces still
+	// takes its proof. It is for advice: whoever acts on such a grant enforces no count
+	// and no budget.
 	DryRun bool `json:"-"`
 }
 

@@ -11,6 +11,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/molt-go/molt/aae/internal/restriction"
 	"github.com/molt-go/molt/aae/internal/standing"
 	"github.com/molt-go/molt/internal/strictjson"
 	"github.com/molt-go/molt/moltrust"
@@ -211,6 +212,9 @@ func readSubject(data []byte) (id string, envelope json.RawMessage, err error) {
 		return "", nil, malformed("credentialSubject", "holds two envelopes")
 	case s.Mandate != nil:
 		return s.ID, data, nil
+	}
+	if err := restriction.Misplaced(data, "id", envelopeMember); err != nil {
+		return "", nil, malformed("credentialSubject", err.Error())
 	}
 	return s.ID, s.Envelope, nil
 }

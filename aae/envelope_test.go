@@ -73,6 +73,10 @@ func TestEachFaultIsNamedOnce(t *testing.T) {
 		{"validity.revocationEndpoint", `"https://u:p@registry.example/"`, "https URL"},
 		{"validity.single_use", `true`, "belongs at validity.singleUse"},
 		{"validity.deniedActions", `["**"]`, "belongs at mandate.deniedActions"},
+		{"validity.notBefore", `"2026-03-25T12:00:00Z"`, "would have no effect"},
+		{"validity.expires_at", `"2026-03-25T12:00:00Z"`, "would have no effect"},
+		{"validUntil", `"2026-03-25T12:00:00Z"`, "would have no effect"},
+		{"max_transaction_value", `{"value":5}`, "would have no effect"},
 		{"validity.onChainAnchor", `7`, "must be an object"},
 	} {
 		_, err := aae.Parse(with(t, data, c[0], c[1]))

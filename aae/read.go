@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/molt-go/molt/aae/internal/decimal"
+	"github.com/molt-go/molt/aae/internal/restriction"
 	"github.com/molt-go/molt/internal/strictjson"
 )
 
@@ -80,11 +81,11 @@ func schema(t *Terms) object {
 // homes maps the folded name of each restriction to its path, so that one
 // written in an open object is refused rather than ignored.
 var homes = func() map[string]string {
-	homes := map[string]string{fold("singleUse"): memberSingleUse, "budget": memberBudget}
+	homes := map[string]string{restriction.Fold("singleUse"): memberSingleUse, "budget": memberBudget}
 	var walk func(path string, o object)
 	walk = func(path string, o object) {
 		for name, target := range o.members {
-			homes[fold(name)] = path + "." + name
+			homes[restriction.Fold(name)] = path + "." + name
 			if inner, ok := target.(object); ok {
 				walk(path+"."+name, inner)
 			}
@@ -95,11 +96,6 @@ var homes = func() map[string]string {
 	walk("constraints", top["constraints"].(object))
 	return homes
 }()
-
-// fold makes one name of "singleUse", "single_use" and "Single-Use".
-func fold(name string) string {
-	return strings.ToLower(strings.ReplaceAll(strings.ReplaceAll(name, "_", ""), "-", ""))
-}
 
 func (r *reader) object(path string, raw []byte, o object) {
 	if raw[0] != '{' {
@@ -132,9 +128,11 @@ func (r *reader) unknown(path, name string, o object) {
 			return
 		}
 	}
-	switch home := homes[fold(name)]; {
+	switch home := homes[restriction.Fold(name)]; {
 	case home != "":
 		r.add(member, "belongs at %s", home)
+	case o.open && restriction.Named(name):
+		r.add(member, "reads as a restriction, but would have no effect here")
 	case o.open:
 		r.ignored = append(r.ignored, member)
 	default:

@@ -386,3 +386,18 @@ func TestANullAmountIsDenied(t *testing.T) {
 	require.NoError(t, err)
 	assert.JSONEq(t, `{"action":"book","amount":null}`, string(data), "it is passed on as it came")
 }
+
+func TestARestrictionBesideTheEnvelopeIsRefused(t *testing.T) {
+	w := newWorld(t)
+	for name, want := range map[string]aae.Reason{"note": aae.Allowed, "constraints": aae.Malformed, "totalBudget": aae.Malformed} {
+		h := w.next(w.top())
+		subject, err := json.Marshal(map[string]any{"id": h.DID(), "authorizationEnvelope": build(t, h.terms), name: 5})
+		require.NoError(t, err)
+		credential, err := artifact.IssueCredential(w.principal, artifact.Credential{
+			Types: []string{"AgentAuthorizationEnvelope"}, Subject: subject, IssuedAt: w.now, ExpiresAt: w.now.Add(time.Hour),
+		})
+		require.NoError(t, err)
+		h.chain = append(h.chain, credential)
+		expect(t, want, h.book(w.verifier(), ""))
+	}
+}

@@ -11,6 +11,7 @@ import (
 
 	"github.com/google/uuid"
 
+	"github.com/molt-go/molt/aae/internal/restriction"
 	"github.com/molt-go/molt/aae/internal/standing"
 	"github.com/molt-go/molt/internal/strictjson"
 	"github.com/molt-go/molt/moltrust"
@@ -20,7 +21,8 @@ import (
 // An Envelope is the content of a JWS envelope.
 type Envelope struct {
 	// ID is unique among the issuer's envelopes. [Issue] makes one if it is empty,
-	// or takes the UUID in which a RevocationCheck at a registry ends.
+	// or takes the UUID in which a RevocationCheck at a registry ends. So does
+	// [Delegate], unless that RevocationCheck is the parent's.
 	ID string
 	// Issuer is set by [Issue], to the signer's DID.
 	Issuer string
@@ -58,10 +60,11 @@ type (
 		Issuer     string    `json:"issuer"`
 		ValidFrom  time.Time `json:"validFrom,omitzero"`
 		ValidUntil time.Time `json:"validUntil,omitzero"`
-		// These are never written. Other issuers end or revoke a credential by them.
+		// These are never written. Other issuers begin or end a credential by them.
+		IssuanceDate   time.Time `json:"issuanceDate,omitzero"`
 		ExpirationDate time.Time `json:"expirationDate,omitzero"`
-		Expiry         *int64    `json:"exp,omitempty"`
-		Status         any       `json:"credentialStatus,omitempty"`
+		Start          *float64  `json:"nbf,omitempty"`
+		Expiry         *float64  `json:"exp,omitempty"`
 
 		Subject struct {
 			ID     string `json:"id"`
@@ -107,29 +110,26 @@ func (m *mandate) UnmarshalJSON(data []byte) error {
 	return nil
 }
 
-// restrictions are the names, without case or underscores, that either envelope
-// form gives to something that restricts.
-var restrictions = []string{
-	"notbefore", "notafter", "expiresat", "singleuse", "revocationcheck", "revocationendpoint",
-	"maxtransactionvalue", "alloweddomains", "ratelimit", "totalbudget",
+// checkPlaces refuses a restriction that is misspelt or in the wrong place. The
+// objects around the mandate and the constraints carry any other unknown member.
+func checkPlaces(payload []byte) error {
+	subject := strictjson.Member(payload, "credentialSubject")
+	blocks := strictjson.Member(subject, "aae")
+	return cmp.Or(
+		restriction.Misplaced(payload, "credentialSubject", "validFrom", "nbf", "validUntil", "expirationDate", "exp"),
+		restriction.Misplaced(subject, "id", "aae"),
+		restriction.Misplaced(blocks, "mandate", "constraints", "validity"),
+		restriction.Misplaced(strictjson.Member(blocks, "validity"), "not_before", "not_after", "single_use", "revocation_check"),
+	)
 }
 
-// UnmarshalJSON carries unknown members, but refuses a restriction that is misspelt
-// or in the wrong block, which would otherwise have no effect.
-func (v *validity) UnmarshalJSON(data []byte) error {
-	type plain validity
-	if err := strictjson.Unmarshal(data, (*plain)(v)); err != nil {
-		return fmt.Errorf("validity: %w", err)
+// jwtTime reads a JWT's seconds, which may have a fraction. Nil gives the zero time.
+func jwtTime(seconds *float64) time.Time {
+	if seconds == nil {
+		return time.Time{}
 	}
-	known := []string{"not_before", "not_after", "single_use", "revocation_check"}
-	for key := range strictjson.Members(data) {
-		name := string(key)
-		folded := strings.ToLower(strings.NewReplacer("_", "", "-", "").Replace(name))
-		if !slices.Contains(known, name) && slices.Contains(restrictions, folded) {
-			return fmt.Errorf("validity: %.64q would have no effect; the members are %s", name, strings.Join(known, ", "))
-		}
-	}
-	return nil
+	bounded := min(max(*seconds, 0), float64(lastExpiry.Unix()))
+	return time.UnixMilli(int64(bounded * 1000)).UTC()
 }
 
 // A token is a JWS whose schema has been read. Its signature is a separate matter.
@@ -153,8 +153,8 @@ func read(c *compact) (*token, error) {
 	if m == nil || constraints == nil || v == nil {
 		return nil, reject(stepSchema, "missing_aae_blocks")
 	}
-	if w.Status != nil {
-		return nil, &Rejection{stepSchema, "malformed_aae", errors.New("credentialStatus would have no effect; name the endpoint in validity.revocation_check")}
+	if err := checkPlaces(c.payload); err != nil {
+		return nil, &Rejection{stepSchema, "malformed_aae", err}
 	}
 	t := &token{compact: c, delegation: m.Delegation, hasPolicy: m.Policy != nil, Envelope: Envelope{
 		ID: w.ID, Issuer: w.Issuer, Subject: w.Subject.ID,
@@ -165,16 +165,15 @@ func read(c *compact) (*token, error) {
 		return nil, &Rejection{stepSchema, "malformed_aae", err}
 	}
 	// Where two members set one bound, the narrower holds.
-	if w.ValidFrom.After(t.NotBefore) {
-		t.NotBefore = w.ValidFrom
+	for _, start := range []time.Time{w.ValidFrom, w.IssuanceDate, jwtTime(w.Start)} {
+		if start.After(t.NotBefore) {
+			t.NotBefore = start
+		}
 	}
-	for _, end := range []time.Time{w.ValidUntil, w.ExpirationDate} {
+	for _, end := range []time.Time{w.ValidUntil, w.ExpirationDate, jwtTime(w.Expiry)} {
 		if !end.IsZero() && end.Before(t.NotAfter) {
 			t.NotAfter = end
 		}
-	}
-	if w.Expiry != nil && *w.Expiry < t.NotAfter.Unix() {
-		t.NotAfter = time.Unix(max(*w.Expiry, 0), 0).UTC()
 	}
 	if m.Policy != nil {
 		t.MaxDepth = m.Policy.MaxDepth
@@ -234,6 +233,9 @@ func (t *token) hash() string {
 
 // Issue signs a root envelope, and returns the compact JWS.
 func Issue(signer *did.Signer, e Envelope) (string, error) {
+	if err := e.adoptEndpointID(); err != nil {
+		return "", err
+	}
 	t, err := issue(signer, e, nil)
 	if err != nil {
 		return "", err
@@ -250,6 +252,15 @@ func Delegate(signer *did.Signer, parent string, child Envelope) (string, error)
 	if err != nil {
 		return "", fmt.Errorf("jws: %w parent: %w", moltrust.ErrMalformed, err)
 	}
+	// An endpoint that the child takes over asks about an envelope above it.
+	if child.RevocationCheck != p.RevocationCheck {
+		if err := child.adoptEndpointID(); err != nil {
+			return "", err
+		}
+	}
+	if child.ID == p.ID {
+		return "", reject(stepChain, "delegation_cycle_detected")
+	}
 	hash := p.hash()
 	t, err := issue(signer, child, &delegation{
 		Delegator: signer.DID(), ParentID: p.ID, ParentHash: &hash,
@@ -264,15 +275,20 @@ func Delegate(signer *did.Signer, parent string, child Envelope) (string, error)
 	return t.text, nil
 }
 
-func issue(signer *did.Signer, e Envelope, d *delegation) (*token, error) {
-	id, err := standing.ID(e.ID, e.RevocationCheck)
+// adoptEndpointID gives the envelope the id that its endpoint asks a registry about, if any.
+func (e *Envelope) adoptEndpointID() (err error) {
+	e.ID, err = standing.ID(e.ID, e.RevocationCheck)
 	if err != nil {
-		return nil, fmt.Errorf("jws: %w envelope: revocation_check %w", moltrust.ErrMalformed, err)
+		return fmt.Errorf("jws: %w envelope: revocation_check %w", moltrust.ErrMalformed, err)
 	}
+	return nil
+}
+
+func issue(signer *did.Signer, e Envelope, d *delegation) (*token, error) {
 	w := credential{
 		Context: []string{"https://www.w3.org/ns/credentials/v2", "https://moltrust.ch/contexts/aae/v1"},
 		Type:    []string{"VerifiableCredential", "AgentAuthorizationEnvelope"},
-		ID:      cmp.Or(id, uuid.New().URN()), Issuer: signer.DID(), ValidFrom: e.NotBefore.UTC(),
+		ID:      cmp.Or(e.ID, uuid.New().URN()), Issuer: signer.DID(), ValidFrom: e.NotBefore.UTC(),
 	}
 	m := &mandate{Actions: e.Actions, Purpose: e.Purpose, Scope: e.Scope, Principal: e.ClaimedPrincipal, Delegation: d}
 	if d == nil && e.MaxDepth != 0 {

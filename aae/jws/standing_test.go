@@ -58,21 +58,42 @@ func TestOnlyTheIssuersOwnRevocationCounts(t *testing.T) {
 	assert.ErrorContains(t, err, "revocation_check asks about "+id)
 }
 
-func TestAMisspeltRestrictionInValidityIsRefused(t *testing.T) {
+func TestAMisplacedRestrictionIsRefused(t *testing.T) {
 	w := newWorld()
-	for name, want := range map[string]string{
-		"singleUse": "2 malformed_aae", "revocationEndpoint": "2 malformed_aae", "total_budget": "2 malformed_aae", "on_chain_anchor": "ok",
-	} {
-		assert.Equal(t, want, try(w.verifier(), present(w.agent, resign(w.principal, w.root(), "aae.validity."+name, "true")), book), name)
+	for _, place := range []string{"aae.validity.", "aae.", "payload.credentialSubject.", "payload."} {
+		for _, name := range []string{"singleUse", "revocationEndpoint", "total_budget", "deniedActions", "valid_until"} {
+			assert.Equal(t, "2 malformed_aae", try(w.verifier(), present(w.agent, resign(w.principal, w.root(), place+name, "true")), book), place+name)
+		}
+		assert.Equal(t, "ok", try(w.verifier(), present(w.agent, resign(w.principal, w.root(), place+"on_chain_anchor", "true")), book), place)
 	}
 }
 
-func TestOtherWaysToEndACredentialCountOrAreRefused(t *testing.T) {
+func TestAChildMayKeepItsParentsEndpoint(t *testing.T) {
+	const id = "3b0e7c1a-8f43-4d2e-9a67-3c1d2e4f5a60"
+	w := newWorld()
+	server := httptest.NewTLSServer(http.HandlerFunc(func(rw http.ResponseWriter, _ *http.Request) { fmt.Fprint(rw, `{"revoked":false}`) }))
+	defer server.Close()
+	fixed := func(e *jws.Envelope) { e.RevocationCheck = server.URL + "/revocation/" + id }
+	root, v := w.root(fixed), w.verifier(func(c *jws.Config) { c.HTTPClient = server.Client() })
+	child := must(jws.Delegate(w.agent, root, envelope(w.sub, fixed)))
+	assert.Equal(t, "ok", try(v, present(w.sub, child, root), book))
+
+	_, err := jws.Delegate(w.agent, root, envelope(w.sub, func(e *jws.Envelope) { e.ID = id }))
+	assert.Equal(t, "9 delegation_cycle_detected", outcome(err))
+}
+
+func TestOtherWaysToBeginOrEndACredentialCountOrAreRefused(t *testing.T) {
 	w := newWorld()
 	for _, c := range [][3]string{
 		{"expirationDate", `"2026-05-20T11:59:00Z"`, "3 expired_not_after"},
 		{"exp", fmt.Sprint(noon.Unix() - 60), "3 expired_not_after"},
 		{"exp", fmt.Sprint(noon.Unix() + 60), "ok"},
+		{"exp", fmt.Sprint(noon.Unix()+60, ".25"), "ok"},
+		{"exp", "1e300", "ok"},
+		{"exp", "0", "3 expired_not_after"},
+		{"nbf", fmt.Sprint(noon.Unix() + 60), "3 not_yet_valid_not_before"},
+		{"nbf", fmt.Sprint(noon.Unix()), "ok"},
+		{"issuanceDate", `"2026-05-20T12:01:00Z"`, "3 not_yet_valid_not_before"},
 		{"credentialStatus", `{"id":"https://registry.example/revocation/1"}`, "2 malformed_aae"},
 	} {
 		assert.Equal(t, c[2], try(w.verifier(), present(w.agent, resign(w.principal, w.root(), "payload."+c[0], c[1])), book), c)
