@@ -104,6 +104,24 @@ func TestAReusedIDNeitherRevokesNorShields(t *testing.T) {
 	assert.Equal(t, false, w.get(w.anyone, "/revocation/"+reserved)["revoked"])
 }
 
+func TestRevokingShowsAtTheEndpointOfEveryEnvelopeForm(t *testing.T) {
+	w := newWorld(t)
+	issuer, holder := w.agent(), newSigner(t).DID()
+	validity := func(member, id string) object {
+		return object{"validity": object{member: w.config.URL + "/revocation/" + id}}
+	}
+	for asked, subject := range map[string]object{
+		"trip-1": {"authorizationEnvelope": validity("revocationEndpoint", "trip-1")},
+		"trip-2": validity("revocationEndpoint", "trip-2"),
+		"trip-3": {"aae": validity("revocation_check", "trip-3")},
+		holder:   {"id": holder, "aae": validity("revocation_check", "{did}")},
+	} {
+		credential := must(json.Marshal(object{"id": artifact.GenerateID(), "issuer": issuer.DID(), "credentialSubject": subject}))(t)
+		require.NoError(t, w.anyone.Revoke(t.Context(), issuer.Signer, credential, ""))
+		assert.Equal(t, true, w.get(w.anyone, "/revocation/"+asked+"?issuer="+issuer.DID())["revoked"], asked)
+	}
+}
+
 func TestStatusLists(t *testing.T) {
 	w, ctx := newWorld(t), t.Context()
 	issuer, subject := w.agent(), w.agent()

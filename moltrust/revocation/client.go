@@ -109,7 +109,7 @@ func (c *Client) Status(ctx context.Context, ref Ref) (Status, error) {
 	if ref.ID == "" && ref.Location == (Location{}) {
 		return Status{State: Unchecked}, nil
 	}
-	ref.Endpoint = c.asConfigured(ref.Endpoint)
+	ref.Endpoint = c.asConfigured(ref.filledEndpoint())
 	var places []Source
 	if ref.List != "" {
 		places = append(places, SourceFunc(c.askList))

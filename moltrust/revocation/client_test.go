@@ -227,3 +227,12 @@ func TestAnEnvelopeCanNameARegistryOnPlainHTTP(t *testing.T) {
 	assert.Equal(t, []string{"/revocation/c1?issuer=did%3Aa%3Ab", "/revocation/c1?issuer=did%3Aa%3Ab"}, e.requests())
 	assert.Equal(t, revocation.Unreachable, stateOf(t, client, at(secure+"/admin/c1")), "no other path passes the guard")
 }
+
+// A registry would call the id "{id}" good, whatever had been revoked.
+func TestAPlaceholderThatWasSignedStandsForTheID(t *testing.T) {
+	e := newEndpoint(t, goodBody)
+	for _, c := range []revocation.Config{{AllowedNetworks: loopback()}, {RegistryURL: e.URL}} {
+		assert.Equal(t, revocation.Good, stateOf(t, newClient(t, c), at(e.URL+"/revocation/{id}")))
+	}
+	assert.Equal(t, []string{"/revocation/c1?issuer=did%3Aa%3Ab", "/revocation/c1?issuer=did%3Aa%3Ab"}, e.requests())
+}

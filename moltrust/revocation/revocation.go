@@ -46,17 +46,24 @@ type Ref struct {
 	Location
 }
 
-// EndpointURL returns the URL at which to ask about the credential. Issuers
-// choose their own ids, so a registry has to be told whose credential is meant,
-// or it would report a stranger's revocation of the same id. The issuer is
+// EndpointURL returns the URL at which to ask about the credential. An "{id}" that
+// its issuer left in the Endpoint stands for the ID.
+//
+// Issuers choose their own ids, so a registry has to be told whose credential is
+// meant, or it would report a stranger's revocation of the same id. The issuer is
 // therefore added to an Endpoint that has "/revocation/" in its path and no query.
 func (r Ref) EndpointURL() string {
-	u, err := url.Parse(r.Endpoint)
+	endpoint := r.filledEndpoint()
+	u, err := url.Parse(endpoint)
 	if err != nil || r.Issuer == "" || u.RawQuery != "" || !strings.Contains(u.Path, "/revocation/") {
-		return r.Endpoint
+		return endpoint
 	}
 	u.RawQuery = "issuer=" + url.QueryEscape(r.Issuer)
 	return u.String()
+}
+
+func (r Ref) filledEndpoint() string {
+	return strings.ReplaceAll(r.Endpoint, "{id}", url.PathEscape(r.ID))
 }
 
 // State is a source's answer. The zero value is no answer.

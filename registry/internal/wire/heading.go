@@ -7,8 +7,10 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"net/url"
 	"slices"
 	"strconv"
+	"strings"
 
 	"github.com/molt-go/molt/internal/strictjson"
 	"github.com/molt-go/molt/moltrust/revocation"
@@ -54,10 +56,13 @@ func Identify(credential []byte) (Heading, error) {
 		}
 		h.Places = append(h.Places, place)
 	}
+	// A JWS envelope may have its endpoint asked about its subject.
+	check := strings.ReplaceAll(textAt(claims.Subject, "aae", "validity", "revocation_check"), "{did}", url.QueryEscape(textAt(claims.Subject, "id")))
 	h.Places = append(h.Places,
 		revocation.Location{Endpoint: textAt(claims.Envelope, "validity", "revocationEndpoint")},
 		revocation.Location{Endpoint: textAt(claims.Subject, "authorizationEnvelope", "validity", "revocationEndpoint")},
-		revocation.Location{Endpoint: textAt(claims.Subject, "aae", "validity", "revocation_check")})
+		revocation.Location{Endpoint: textAt(claims.Subject, "validity", "revocationEndpoint")},
+		revocation.Location{Endpoint: check})
 	h.Places = slices.DeleteFunc(h.Places, func(l revocation.Location) bool { return l.Endpoint == "" && l.List == "" })
 	if len(h.Places) > maxPlaces {
 		return Heading{}, fmt.Errorf("the credential names more than %d places for its status", maxPlaces)
