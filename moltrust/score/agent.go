@@ -169,6 +169,6 @@ func (s *subject) result(c *config, nearest func() match) Result {
 	if int(t.endorsers) >= c.MinEndorsers {
 		t.setPeer(nearest(), &c.Params)
 	}
-	t.Direct, t.Propagated = weigh(edges, s.weights)
+	t.Direct, t.Propagated = c.weigh(edges, s.weights, s.standings)
 	return c.result(s.did, &t)
 }

@@ -53,14 +53,27 @@ func (b *bounds) limit(points float64) float64 { return min(points, b.ceiling) *
 func backingBy(edges []edge, standings []standing) float64 {
 	var sum float64
 	for _, e := range edges {
-		issuer := standings[e.issuer]
-		if issuer.anchor {
-			sum += e.strength()
-		} else {
-			sum += e.strength() * min(1, issuer.flow/fullFlow)
-		}
+		sum += e.backing(standings)
 	}
 	return sum
+}
+
+func (e edge) backing(standings []standing) float64 {
+	issuer := standings[e.issuer]
+	if issuer.anchor {
+		return e.strength()
+	}
+	return e.strength() * min(1, issuer.flow/fullFlow)
+}
+
+// say is how much an endorsement counts in the means of the direct and propagated terms.
+// In bounded scores that is its backing. Otherwise a ring could rise by pulling everyone
+// else down, with endorsements of no weight that cost it none of its trust.
+func (c *config) say(e edge, standings []standing) float64 {
+	if !c.bounded {
+		return 1
+	}
+	return e.backing(standings)
 }
 
 // ceilingAt is 0 without backing and 16 with one full backer. From there it rises by

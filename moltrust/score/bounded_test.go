@@ -85,6 +85,19 @@ func fan(size int) []score.Evidence {
 	})
 }
 
+// slanderers is a clique whose keys also endorse every victim, with no weight.
+func slanderers(size int, victims []score.Result) []score.Evidence {
+	evidence := ring(firstKey, size)
+	for key := range size {
+		for _, victim := range victims {
+			e := endorsement(firstKey+key, 0)
+			e.Subject, e.Weight = victim.DID, 0
+			evidence = append(evidence, e)
+		}
+	}
+	return evidence
+}
+
 // rings returns, by name, rings that have bought six endorsements. Small cliques give
 // one key the most backing, and fans of a few dozen spread their trust over the most keys.
 func rings(sellers [3]string) map[string][]score.Evidence {
@@ -182,6 +195,45 @@ func TestBoundedScoreOfFactsAndConduct(t *testing.T) {
 	evidence = append(evidence, score.Import{Agent: agent(6), System: "x", Score: 1, ImportedAt: now})
 	r, _ := compute(t, evidence, boundedBy(agents(0, 3)...)...).Lookup(agent(6))
 	assert.Equal(t, 9.9, r.Published(), "an import of 30 stays under the ceiling")
+}
+
+func TestARingCannotRiseByPullingOthersDown(t *testing.T) {
+	opts := boundedBy(agents(0, 10)...)
+	// The weights are low, so that the formula decides the honest scores and not the ceiling.
+	var honest []score.Evidence
+	for _, e := range market(60) {
+		modest := e.(score.Endorsement)
+		modest.Weight = 0.3
+		honest = append(honest, modest)
+	}
+	victims := ranked(compute(t, honest, opts...))
+	honest = append(honest, bought([3]string(agents(0, 3)))...)
+	before := compute(t, slices.Concat(honest, slanderers(8, nil)), opts...)
+	after := compute(t, slices.Concat(honest, slanderers(8, victims)), opts...)
+	count, _ := gainOf(after)
+	require.Equal(t, 8, count)
+	for _, victim := range victims {
+		was, _ := before.Lookup(victim.DID)
+		is, _ := after.Lookup(victim.DID)
+		assert.InDelta(t, was.Breakdown.Direct, is.Breakdown.Direct, 1e-6)
+		assert.Greater(t, is.Score+is.Breakdown.Sybil, was.Score-0.5, "shared endorsers still make agents look alike")
+	}
+}
+
+func TestAStrangerCannotLowerABoundedScore(t *testing.T) {
+	evidence, opts := market(60), boundedBy(agents(0, 10)...)
+	want := ranked(compute(t, evidence, opts...))
+	require.NotEmpty(t, want)
+	evidence = append(evidence, ring(firstKey, 5)...)
+	for victim := range 60 {
+		for key := firstKey; key < firstKey+5; key++ {
+			slight := endorsement(key, victim)
+			slight.Weight = 0
+			blame := score.Interaction{Initiator: agent(key), Responder: agent(victim), Outcome: "failed", Timestamp: now, OneSided: true}
+			evidence = append(evidence, slight, blame)
+		}
+	}
+	assert.Equal(t, want, ranked(compute(t, evidence, opts...)))
 }
 
 func TestBoundedScoresNeedAnAnchor(t *testing.T) {

@@ -110,7 +110,7 @@ func (s *Scores) iterate(ctx context.Context) error {
 		var moved float64
 		for agent := range s.counted.count() {
 			t := &s.terms[agent]
-			t.Direct, t.Propagated = weigh(s.counted.row(agent), s.weights)
+			t.Direct, t.Propagated = s.config.weigh(s.counted.row(agent), s.weights, s.standings)
 			if !t.withheld {
 				next[agent] = t.total(p)
 				moved = max(moved, math.Abs(next[agent]-s.weights[agent]))

@@ -122,18 +122,22 @@ func (t *terms) steps(p *Params) []Term {
 }
 
 func (s *Scores) endorsers(edges []edge, t *terms) []Endorser {
-	var weights float64
-	for _, e := range edges {
-		weights += s.weights[e.issuer]
+	var weights, voices float64
+	for given := range runs(edges, sameIssuer) {
+		voices += s.config.say(given[0], s.standings)
+		for _, e := range given {
+			weights += s.config.say(e, s.standings) * s.weights[e.issuer]
+		}
 	}
 	list := make([]Endorser, 0, t.endorsers)
 	for given := range runs(edges, sameIssuer) {
 		issuer := given[0].issuer
 		score := s.weights[issuer]
-		points := s.config.PropagatedWeight * score / float64(t.endorsers)
-		for _, e := range given {
-			if score > 0 {
-				points += s.config.DirectWeight * 100 * e.value * (score / weights)
+		var points float64
+		if w := s.config.say(given[0], s.standings) * score; w > 0 {
+			points = s.config.PropagatedWeight * w / voices
+			for _, e := range given {
+				points += s.config.DirectWeight * 100 * e.value * (w / weights)
 			}
 		}
 		endorser := Endorser{

@@ -141,8 +141,8 @@ func WithAnchors(dids ...string) Option {
 // anchors along endorsements. An agent that too little of it reaches is not rooted, and
 // a score has a ceiling that rises with the trust that the agent's endorsers hold. What a
 // group of keys can gain thus depends on the trust that flows into it, and not on its size.
-// An endorser has one vote, which is its strongest endorsement in any vertical, and
-// interactions that went badly lower a score.
+// An endorser has one vote, which is its strongest endorsement in any vertical and counts
+// by the trust behind it. Interactions that went badly lower a score.
 func WithBoundedGain() Option {
 	return Option{func(c *config) { c.bounded = true }}
 }

@@ -139,9 +139,12 @@ func TestBoundedScoresOnARealNetwork(t *testing.T) {
 			bounded := compute(t, evidence, anchors, score.WithBoundedGain())
 
 			kept := float64(len(ranked(bounded))) / float64(len(anchored))
-			plainAUC, boundedAUC := predictions(past[future:], plain, bounded)
-			// In mid-2015 the market was winding down. The docs give this miss too.
-			if date != "2015-07-01" {
+			plainAUC, boundedAUC, blamed := predictions(past[future:], plain, bounded)
+			if date == "2015-07-01" {
+				// The market was winding down. The docs give this miss too.
+				assert.InDelta(t, 0.784, kept, 0.001)
+				assert.Equal(t, 5, blamed, "too few for an AUC to mean much")
+			} else {
 				assert.GreaterOrEqual(t, kept, 0.8)
 				assert.GreaterOrEqual(t, boundedAUC, plainAUC-0.02)
 			}
@@ -151,14 +154,16 @@ func TestBoundedScoresOnARealNetwork(t *testing.T) {
 				sellers[i] = anchored[len(anchored)/2-1+i].DID
 			}
 			most, best := 0, 1.0
-			for name, ring := range rings(sellers) {
+			all := rings(sellers)
+			all["slanderers"] = slices.Concat(bought(sellers), slanderers(16, anchored))
+			for name, ring := range all {
 				count, place := gainOf(compute(t, slices.Concat(evidence, ring), anchors, score.WithBoundedGain()))
 				assert.LessOrEqual(t, count, 40, name)
 				assert.Greater(t, place, 0.1, name)
 				most, best = max(most, count), min(best, place)
 			}
-			t.Logf("anchored %d, kept %.1f%%, AUC %.3f against %.3f, a ring gets %d scores and has %.0f%% above its best",
-				len(anchored), 100*kept, boundedAUC, plainAUC, most, 100*best)
+			t.Logf("anchored %d, kept %.1f%%, AUC %.3f against %.3f from %d agents, a ring gets %d scores and has %.0f%% above its best",
+				len(anchored), 100*kept, boundedAUC, plainAUC, blamed, most, 100*best)
 		})
 	}
 }
@@ -175,15 +180,17 @@ func movedToNow(ratings []rating, at time.Time) []rating {
 
 // predictions returns, for each method, the chance that a negative rating of the next
 // 180 days goes to an agent with a lower score than a positive one does. It counts the
-// ratings of agents whom both methods score.
-func predictions(future []rating, plain, bounded *score.Scores) (plainAUC, boundedAUC float64) {
+// ratings of agents whom both methods score, and says how many of them got a negative one.
+func predictions(future []rating, plain, bounded *score.Scores) (plainAUC, boundedAUC float64, blamed int) {
 	var negative, positive [][2]float64
+	ratedBadly := map[string]bool{}
 	for _, r := range future {
 		p, _ := plain.Lookup(r.to)
 		b, _ := bounded.Lookup(r.to)
 		switch {
 		case p.Withheld || b.Withheld || r.at.After(now.Add(180*day)):
 		case r.value < 0:
+			ratedBadly[r.to] = true
 			negative = append(negative, [2]float64{p.Score, b.Score})
 		default:
 			positive = append(positive, [2]float64{p.Score, b.Score})
@@ -198,5 +205,5 @@ func predictions(future []rating, plain, bounded *score.Scores) (plainAUC, bound
 		}
 	}
 	pairs := float64(len(negative) * len(positive))
-	return wins[0] / pairs, wins[1] / pairs
+	return wins[0] / pairs, wins[1] / pairs, len(ratedBadly)
 }

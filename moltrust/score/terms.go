@@ -118,16 +118,17 @@ func (t *terms) setPeer(m match, p *Params) {
 }
 
 // weigh computes the direct and propagated scores from the endorsers' scores.
-func weigh(edges []edge, scores []float64) (direct, propagated float64) {
+func (c *config) weigh(edges []edge, scores []float64, standings []standing) (direct, propagated float64) {
 	var weighted, weights, sum, endorsers float64
 	last := uint32(none)
 	for _, e := range edges {
-		w := scores[e.issuer]
+		say := c.say(e, standings)
+		w := say * scores[e.issuer]
 		weighted += w * e.value
 		weights += w
 		if e.issuer != last {
 			sum += w
-			endorsers++
+			endorsers += say
 			last = e.issuer
 		}
 	}
