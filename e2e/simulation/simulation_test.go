@@ -20,8 +20,8 @@ var (
 	firstSeed = flag.Uint64("first-seed", 1, "the seed to begin with")
 )
 
-// patience is longer than the pause of a turn that was set aside once.
-const patience = 3 * time.Hour
+// patience is longer than all the pauses of a turn that is set aside.
+const patience = 24 * time.Hour
 
 // For each seed, no acknowledged turn is lost, each caller reads the true outcome
 // of its own turn, a call's turns keep their order, no turn is under two live
