@@ -248,6 +248,28 @@ func TestEVMOutbidsAStuckTransactionUnderItsCeiling(t *testing.T) {
 	assert.EqualValues(t, 1, r.Sent(r.Sender()))
 }
 
+func TestEVMDoesNotOutbidAnOfferThatTheNodeNeverTook(t *testing.T) {
+	for _, failure := range []string{testchain.Refusal("insufficient funds"), testchain.Down} {
+		r := newRig(t, nil)
+		market := r.Number("eth_maxPriorityFeePerGas")
+		r.gateway.Set(testchain.Answering("eth_sendRawTransaction", failure))
+		for range 10 {
+			_, err := r.submit(t.Context())
+			require.Error(t, err)
+			r.Mine(10)
+		}
+		r.gateway.Set(nil)
+		receipt, err := r.submit(t.Context())
+		require.NoError(t, err)
+		var sent struct{ MaxPriorityFeePerGas string }
+		r.Ask(&sent, "eth_getTransactionByHash", receipt.TxHash)
+		var tip uint64
+		_, err = fmt.Sscan(sent.MaxPriorityFeePerGas, &tip)
+		require.NoError(t, err)
+		assert.Less(t, tip, 2*market, failure)
+	}
+}
+
 func TestEVMLetsAnotherTransactionOfItsWalletGoFirstForTenBlocks(t *testing.T) {
 	r := newRig(t, nil)
 	r.Ask(nil, "evm_setAutomine", false)

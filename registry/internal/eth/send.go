@@ -156,11 +156,25 @@ func (s *sending) push(ctx context.Context, nonce uint64, head Block) error {
 			return err
 		}
 		if next, ok := outbid(old, market, s.config.Ceiling); ok {
-			s.attempt.Since = height
-			return s.offer(ctx, head, next)
+			return s.replace(ctx, head, next)
 		}
 	}
 	return s.remind(ctx, head)
+}
+
+// replace offers higher fees, and goes back to the old ones if the offer fails.
+// Otherwise an empty wallet or an outage would bid them up to the ceiling.
+func (s *sending) replace(ctx context.Context, head Block, fees Fees) error {
+	old := s.attempt
+	s.attempt.Since = uint64(head.Number)
+	err := s.offer(ctx, head, fees)
+	if errors.As(err, new(waiting)) {
+		return err
+	}
+	// The new hash stays, since the node may have got the transaction all the same.
+	old.Hashes = s.attempt.Hashes
+	s.attempt = old
+	return cmp.Or(s.keep(s.attempt), err)
 }
 
 // awaitReceipt returns nil once it is clear that another transaction used the
