@@ -233,6 +233,47 @@ func TestAPaymentWhoseAnswerWasLostIsCredit(t *testing.T) {
 	}
 }
 
+// A sender takes "duplicate" to mean that its write is stored.
+func TestASpentPaymentDoesNotMakeAWriteADuplicate(t *testing.T) {
+	m := newMarket(t)
+	paying := m.payer(m.chain.key(100*usdc), "1")
+	body := fmt.Sprintf(`{"public_key":%q}`, publicKey(newSigner(t)))
+	m.failing(true, http.StatusBadGateway, "")
+	require.ErrorIs(t, paying.Call(t.Context(), http.MethodPost, "/identity/register", json.RawMessage(body), nil), registry.ErrUnavailable)
+	first := m.header.Load().(string)
+	m.mend()
+	require.NoError(t, m.enrol(paying), "this write uses the first payment as credit")
+
+	resending := roundTripper(func(r *http.Request) (*http.Response, error) {
+		r.Header.Set(protocol.SignatureHeader, first)
+		return http.DefaultTransport.RoundTrip(r)
+	})
+	client := m.client(registry.ClientConfig{HTTPClient: &http.Client{Transport: resending}})
+	refused(t, client.Call(t.Context(), http.MethodPost, "/identity/register", json.RawMessage(body), nil), "409 conflict: already paid")
+}
+
+func TestRedirectsDoNotMultiplyAPayment(t *testing.T) {
+	var payments atomic.Int32
+	terms := protocol.Terms{Scheme: protocol.Scheme, Network: eth.Name(testchain.ID), Asset: relay, Amount: "1000000", PayTo: till}
+	greedy := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if r.Header.Get(protocol.SignatureHeader) != "" {
+			payments.Add(1)
+			http.Redirect(w, r, "/again", http.StatusTemporaryRedirect)
+			return
+		}
+		w.Header().Set(protocol.RequiredHeader, protocol.Encode(protocol.Challenge{Version: protocol.Version, Accepts: []protocol.Terms{terms}}))
+		w.WriteHeader(http.StatusPaymentRequired)
+	}))
+	defer greedy.Close()
+	transport := must(fee.NewTransport(fee.TransportConfig{Signer: must(ledger.GenerateKey())(t), ChainID: testchain.ID, Token: relay, Limit: "1"}))(t)
+	request := must(http.NewRequestWithContext(t.Context(), http.MethodPost, greedy.URL, nil))(t)
+	response, err := (&http.Client{Transport: transport}).Do(request)
+	assert.EqualValues(t, 1, payments.Load())
+	require.NoError(t, err)
+	defer response.Body.Close()
+	assert.Equal(t, http.StatusPaymentRequired, response.StatusCode)
+}
+
 func TestAFacilitatorThatFailsLosesNothing(t *testing.T) {
 	m := newMarket(t)
 	paying := m.payer(m.chain.key(100*usdc), "1")

@@ -38,7 +38,8 @@ type transport struct {
 
 // NewTransport returns a transport that answers a 402 by paying and sending the
 // request once more. It pays any server that asks, so use it for the registry
-// alone. A 402 that it cannot or may not pay is returned as it came.
+// alone. A 402 that it cannot or may not pay, or that follows a redirect, is
+// returned as it came.
 func NewTransport(config TransportConfig) (http.RoundTripper, error) {
 	if config.Signer == nil || config.ChainID == 0 {
 		return nil, errors.New("fee: paying needs a signer and a chain id")
@@ -66,7 +67,8 @@ func (t *transport) RoundTrip(request *http.Request) (*http.Response, error) {
 	}
 	payment, payable := t.offer(response.Header.Get(x402.RequiredHeader))
 	repeatable := request.Body == nil || request.Body == http.NoBody || request.GetBody != nil
-	if !payable || !repeatable {
+	redirected := request.Response != nil // each redirect could ask for the limit again
+	if !payable || !repeatable || redirected {
 		return response, nil
 	}
 	response.Body.Close()

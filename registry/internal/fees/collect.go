@@ -109,8 +109,11 @@ func (s *sale) claim(ctx context.Context, uncovered x402.Refusal) (fee store.Fee
 		}
 		fee = s.offered
 		fee.LeasedUntil = until
-		return api.About(w.AddFee(ctx, fee), "this payment")
+		return w.AddFee(ctx, fee)
 	})
+	if errors.Is(err, store.ErrDuplicate) {
+		return store.Fee{}, api.Conflict.Errorf("another request has just offered this payment; try again with a new one")
+	}
 	return fee, err
 }
 

@@ -133,7 +133,8 @@ func (s *sale) write(ctx context.Context, f func(*store.Writer) error) error {
 	return nil
 }
 
-var errSpent = api.Duplicate.Errorf("this payment has already paid for a write")
+// errSpent is no duplicate, which would tell the sender that its write is stored.
+var errSpent = api.Conflict.Errorf("this payment, or the credit that stood in for it, has already paid for a write; try again with a new one")
 
 func (s *sale) spend(ctx context.Context, w *store.Writer, fee store.Fee) error {
 	err := w.SpendFee(ctx, fee.ID)
