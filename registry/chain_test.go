@@ -164,6 +164,23 @@ func TestAViolationIsAnchoredWithItsOwnHash(t *testing.T) {
 	assert.ErrorContains(t, errorOf(w.replacing("/anchors/", "case-1", "case-2").VerifyAnchor(ctx, first, w.log)), "bad signature")
 }
 
+// Earlier clients take an answer without a proof for a pending one.
+func TestPostedHashesShareATransactionAndHaveAProof(t *testing.T) {
+	w, ctx := newWorld(t), t.Context()
+	for event, hashes := range map[string][]anchor.Hash{"Credential": {{1}, {2}, {3}}, "FlagScore": {{4}}} {
+		for _, hash := range hashes {
+			w.post(w.operator, "/anchors", object{"event": event, "hash": hash})
+		}
+		require.NoError(t, w.RunOnce(ctx))
+		for _, hash := range hashes {
+			id := "sha256:" + hash.String()
+			assert.Contains(t, w.get(w.anyone, "/anchors/"+id), "proof")
+			assert.Equal(t, hash, must(w.anyone.VerifyAnchor(ctx, id, w.log))(t).Hash)
+		}
+	}
+	assert.Equal(t, 2.0, w.get(w.anyone, "/swarm/stats")["published_batches"])
+}
+
 func TestStakesInAContract(t *testing.T) {
 	c, ctx := newChain(t), t.Context()
 	keeper := must(stake.Deploy(ctx, c.evm, stake.Terms{Token: c.Token, ExitDelay: day}))(t)

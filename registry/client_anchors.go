@@ -48,7 +48,8 @@ func (c *Client) VerifyAnchor(ctx context.Context, id string, reader ledger.Read
 	if answer.Receipt == nil {
 		return Anchor{}, fmt.Errorf("%w: %s", ErrPending, id)
 	}
-	found, named := Anchor{answer.Event, answer.Hash, answer.Artifact, *answer.Receipt}, wire.Accepted{ID: wire.DigestPrefix + answer.Hash.String()}
+	found := Anchor{answer.Event, answer.Hash, answer.Artifact, *answer.Receipt}
+	named := wire.Accepted{ID: wire.DigestPrefix + answer.Hash.String()}
 	if found.Artifact != nil {
 		var err error
 		if found.Hash, err = anchor.HashJSON(found.Artifact); err != nil {

@@ -184,11 +184,13 @@ func (g gate) score(ctx context.Context, caller *Caller) (*float64, error) {
 		if err != nil {
 			return nil, err
 		}
-		if caller.DID = wallet.DID; caller.DID == "" && g.AllowUnregistered {
+		if wallet.DID == "" && g.AllowUnregistered {
 			return &wallet.ShadowScore, nil
-		} else if caller.DID == "" {
+		}
+		if wallet.DID == "" {
 			return nil, nil
 		}
+		caller.DID = wallet.DID
 	}
 	return g.Client.Score(ctx, caller.DID)
 }

@@ -130,30 +130,17 @@ func TestABatchIsTakenOverAfterACrash(t *testing.T) {
 	assert.NoError(t, errorOf(w.anyone.VerifyAnchor(ctx, id, w.log)))
 }
 
-func TestRegistrationsFillBatches(t *testing.T) {
+func TestTheOperatorsOwnAnchorsAndFullBatches(t *testing.T) {
 	w, ctx := newWorld(t), t.Context()
-	var ids []string
-	for range 1025 {
-		s := newSigner(t)
-		require.NoError(t, w.Client().Call(ctx, "POST", "/identity/register", object{"public_key": publicKey(s)}, nil))
-		ids = append(ids, s.DID())
+	hash := func(i int) string { return fmt.Sprintf("%064x", i) }
+	w.post(w.operator, "/anchors", object{"event": "ScoreSnapshot", "hash": hash(0)})
+	for i := 1; i <= 1024; i++ {
+		require.NoError(t, w.Client().Call(ctx, "POST", "/anchors", object{"event": "ScoreSnapshot", "hash": hash(i)}, nil))
 	}
 	require.NoError(t, w.RunOnce(ctx))
 	for i, line := range map[int]uint64{0: 1, 1023: 1, 1024: 2} {
-		assert.Equal(t, line, must(w.anyone.VerifyAnchor(ctx, ids[i], w.log))(t).Receipt.Block)
+		assert.Equal(t, line, must(w.anyone.VerifyAnchor(ctx, "sha256:"+hash(i), w.log))(t).Receipt.Block)
 	}
-}
-
-func TestTheOperatorsOwnAnchors(t *testing.T) {
-	w, ctx := newWorld(t), t.Context()
-	hash := func(i int) string { return fmt.Sprintf("%064x", i) }
-	for i := range 60 {
-		w.post(w.operator, "/anchors", object{"event": "ScoreSnapshot", "hash": hash(i)})
-	}
-	violation := w.violate(w.agent().DID())
-	require.NoError(t, w.RunOnce(ctx))
-	assert.EqualValues(t, 3, must(w.anyone.VerifyAnchor(ctx, violation, w.log))(t).Receipt.Block, "it waits behind one of each other event")
-	assert.EqualValues(t, 62, must(w.anyone.VerifyAnchor(ctx, "sha256:"+hash(59), w.log))(t).Receipt.Block)
 	w.refuses(w.operator, "/anchors", object{"event": "ScoreSnapshot", "hash": hash(0)}, "409 duplicate")
 	w.refuses(w.operator, "/anchors", object{"event": "Violation", "hash": hash(9999)}, "403 forbidden")
 	w.refuses(w.operator, "/anchors", object{"event": "a/b", "hash": hash(9999)}, "400 malformed")

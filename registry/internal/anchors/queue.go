@@ -5,6 +5,7 @@ import (
 
 	"github.com/molt-go/molt/moltrust/anchor"
 	"github.com/molt-go/molt/registry/internal/store"
+	"github.com/molt-go/molt/registry/internal/wire"
 	"github.com/molt-go/molt/registry/ledger"
 )
 
@@ -34,12 +35,13 @@ func (h *Handlers) closeBatches(ctx context.Context) (more bool, err error) {
 	return more, err
 }
 
-// closeBatch puts registrations under a Merkle root. Anything else is anchored
-// alone with its own hash, which §6.3 can check without a proof.
+// closeBatch anchors a violation or reversal alone with its own hash, which §6.3
+// can check without a proof. Anything else goes under a Merkle root, even a single
+// leaf, since clients of earlier releases need a proof.
 func closeBatch(ctx context.Context, w *store.Writer, event string) (full bool, err error) {
-	size := 1
-	if event == anchor.EventAgentRegistration {
-		size = maxBatchLeaves
+	size := maxBatchLeaves
+	if event == anchor.EventViolation || event == wire.ReversalEvent {
+		size = 1
 	}
 	leaves, err := w.Leaves(ctx, 0, event, size)
 	if err != nil || len(leaves) == 0 { // another replica was quicker
