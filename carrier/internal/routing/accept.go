@@ -72,11 +72,12 @@ func (r *Router) Accept(ctx context.Context, send Send) (*Receipt, error) {
 			return nil, err
 		}
 		s.Dialed, err = r.Agent(ctx, s.Dialed.Number)
-		if errors.Is(err, agent.ErrRetired) {
+		switch {
+		case errors.Is(err, agent.ErrRetired):
 			return nil, Decommissioned(send.Dialed.Number)
-		} else if errors.Is(err, agent.ErrNotFound) {
+		case errors.Is(err, agent.ErrNotFound):
 			return nil, refusal.TryLater("ported_out", "The number has just left for another carrier")
-		} else if err != nil {
+		case err != nil:
 			return nil, err
 		}
 	}
