@@ -121,7 +121,8 @@ func regex(path string, isURL bool) string {
 			text = decoded // the kernel sees a space, not "%20"
 		}
 		writeLiteral(&b, text)
-		switch start = i; gap {
+		start = i
+		switch gap {
 		case pattern.Segment:
 			b.WriteString("[^/]*")
 		case pattern.Any:

@@ -10,6 +10,7 @@ import (
 	"github.com/molt-go/molt/aae/falco"
 	"github.com/molt-go/molt/registry/internal/api"
 	"github.com/molt-go/molt/registry/internal/core"
+	"github.com/molt-go/molt/registry/internal/share"
 	"github.com/molt-go/molt/registry/internal/standing"
 	"github.com/molt-go/molt/registry/internal/store"
 	"github.com/molt-go/molt/registry/internal/wire"
@@ -59,10 +60,13 @@ func (h *Handlers) storeReport(c *api.Call, id string, report *falco.Report) err
 	if err := c.CheckPast("produced_at", report.ProducedAt); err != nil {
 		return err
 	}
-	return h.Store.Write(c.Ctx, func(w *store.Writer) error {
-		if _, err := standing.KnownAgent(c.Ctx, w.Reader, report.AgentID); err != nil {
-			return err
-		}
-		return core.AddRecord(c.Ctx, w, store.Reports, id, report.AgentID, c.Now, report)
-	})
+	if _, err := standing.KnownAgent(c.Ctx, h.Store.Reader, report.AgentID); err != nil {
+		return err
+	}
+	// No share pays, or an agent could use up its own to go unreported.
+	row, err := core.RecordRow(share.Share{}, store.Reports, store.Record{ID: id, Subject: report.AgentID, ReceivedAt: c.Now}, report)
+	if err != nil {
+		return err
+	}
+	return h.Keep(c.Ctx, row)
 }

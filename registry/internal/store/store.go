@@ -66,7 +66,8 @@ func (t *Time) Scan(value any) error {
 	if !ok {
 		return fmt.Errorf("a time is stored as %T", value)
 	}
-	if *t = (Time{}); micros != 0 {
+	*t = Time{}
+	if micros != 0 {
 		t.Time = time.UnixMicro(micros).UTC()
 	}
 	return nil
