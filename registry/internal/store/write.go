@@ -86,6 +86,9 @@ func NewQueue[T any](s *Store, write func(ctx context.Context, w *Writer, items 
 		}
 		var refusals []error
 		touched, err := s.transact(ctx, func(w *Writer) (err error) {
+			if err := w.suitBatches(ctx); err != nil {
+				return err
+			}
 			refusals, err = write(ctx, w, items)
 			return err
 		})
@@ -98,6 +101,20 @@ func NewQueue[T any](s *Store, write func(ctx context.Context, w *Writer, items 
 		return nil
 	}
 	return q
+}
+
+// suitBatches sets a SQLite connection up for commits that change some hundred index
+// pages each. With the defaults it would read most of them again for each commit, and
+// copy them from the log to the database after every few. The cache may now take 8 MiB,
+// and the log 16 MiB.
+func (w *Writer) suitBatches(ctx context.Context) error {
+	if w.db.Dialect != sqldb.SQLite {
+		return nil
+	}
+	if err := w.exec(ctx, `PRAGMA cache_size = -8192`); err != nil {
+		return err
+	}
+	return w.exec(ctx, `PRAGMA wal_autocheckpoint = 4096`)
 }
 
 // Submit returns once the item is refused, or else is durable and shows in every replica's scores.
