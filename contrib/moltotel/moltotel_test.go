@@ -221,7 +221,9 @@ func TestNoLabelIsANumber(t *testing.T) {
 	_, err := alice.Text(t.Context(), stranger.Number, "hello")
 	require.ErrorIs(t, err, moltprotocol.CodeNotFound)
 	for _, path := range []string{"", "/made-up", "/tasks/made-up", "/tasks/x/made-up"} {
-		require.NoError(t, must(http.Get(bob.CallBase+"/"+bob.Number.String()+path)).Body.Close())
+		resp, err := http.Get(bob.CallBase + "/" + bob.Number.String() + path)
+		require.NoError(t, err)
+		require.NoError(t, resp.Body.Close())
 	}
 
 	metrics := w.metrics()
