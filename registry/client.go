@@ -16,6 +16,7 @@ import (
 	"net/url"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/molt-go/molt/internal/edkey"
@@ -79,8 +80,9 @@ type Client struct {
 type connection struct {
 	config         ClientConfig
 	http, outbound *http.Client
-	documents      did.Resolver
+	resolver       did.Resolver
 
+	documents  atomic.Pointer[did.Cache] // in front of resolver; nil if nothing is cached
 	operator   memo[*did.Document]
 	scores     memo[score.Response]
 	wallets    memo[Wallet]
@@ -120,13 +122,17 @@ func newClient(config ClientConfig) (*Client, error) {
 	c.outbound.Transport = statusTransport{config.URL + "/revocation/", own.Transport, c.outbound.Transport}
 
 	var err error
-	if c.documents, err = did.NewRegistryResolver(config.URL, did.WithHTTPClient(c.http), did.WithAllowedNetworks(config.AllowedNetworks...)); err != nil {
+	if c.resolver, err = did.NewRegistryResolver(config.URL, did.WithHTTPClient(c.http), did.WithAllowedNetworks(config.AllowedNetworks...)); err != nil {
 		return nil, err
 	}
-	if config.CacheTTL > 0 {
-		c.documents = did.NewCache(c.documents, did.WithCacheTTL(config.CacheTTL), did.WithClock(config.Clock))
-	}
+	c.emptyDocuments()
 	return &Client{connection: c, authorize: authorize}, nil
+}
+
+func (c *connection) emptyDocuments() {
+	if c.config.CacheTTL > 0 {
+		c.documents.Store(did.NewCache(c.resolver, did.WithCacheTTL(c.config.CacheTTL), did.WithClock(c.config.Clock)))
+	}
 }
 
 func sending(name, key string) func(http.Header) {

@@ -25,7 +25,10 @@ func (c *Client) Resolve(ctx context.Context, id string) (*did.Document, error) 
 	if c.unmade() {
 		return nil, errNotMade
 	}
-	return c.documents.Resolve(ctx, id)
+	if cache := c.documents.Load(); cache != nil {
+		return cache.Resolve(ctx, id)
+	}
+	return c.resolver.Resolve(ctx, id)
 }
 
 // changed drops what the client has cached about some agents.
@@ -35,7 +38,7 @@ func (c *Client) changed(ids ...string) {
 	}
 	c.scores.forget(ids...)
 	c.wallets.forget()
-	if cache, ok := c.documents.(*did.Cache); ok {
+	if cache := c.documents.Load(); cache != nil {
 		for _, id := range ids {
 			cache.Forget(id)
 		}

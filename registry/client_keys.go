@@ -73,6 +73,7 @@ func (w *keyWatch) RoundTrip(request *http.Request) (*http.Response, error) {
 // forgetOperator drops the operator's keys, and what was verified with them.
 func (c *connection) forgetOperator() {
 	c.operator.forget()
+	c.emptyDocuments() // the operator's is among them, under a DID that may not be known yet
 	c.scores.forget()
 	c.wallets.forget()
 	c.revocation.forget()

@@ -104,6 +104,20 @@ func TestOperatorKeyRotates(t *testing.T) {
 	assert.ErrorIs(t, err, moltrust.ErrDuplicate, "an operator's key is no agent's")
 }
 
+func TestAClientThatSeesAWithdrawalResolvesTheOperatorAnew(t *testing.T) {
+	t.Parallel()
+	w := newWorld(t)
+	ctx, first, cached := t.Context(), w.config.Signer, w.client(registry.ClientConfig{})
+	second := w.rotateOperator(first)
+	require.NoError(t, firstError(cached.Revocations(ctx)))
+	require.False(t, must(cached.Resolve(ctx, first.DID()))(t).Keys[0].Revoked)
+
+	must(w.operatorKeys().Withdraw(ctx, second, "#keys-1"))(t)
+	require.True(t, must(w.anyone.Operator(ctx))(t).Keys[0].Revoked)
+	require.NoError(t, firstError(cached.Revocations(ctx)))
+	assert.True(t, must(cached.Resolve(ctx, first.DID()))(t).Keys[0].Revoked)
+}
+
 func TestOperatorKeysRefusals(t *testing.T) {
 	t.Parallel()
 	w := newWorld(t)
