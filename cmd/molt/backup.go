@@ -93,7 +93,7 @@ func (kind backupKind) copy(ctx context.Context, folder *serverFolder, db *datab
 }
 
 // filesToKeep lists the folder's files in order of name, without any database. It leaves
-// out database.url too, so that serving the copy never touches the live database.
+// out the record of --db too, so that serving the copy never touches the live database.
 func (f *serverFolder) filesToKeep(db *database) (keys, logs []string, err error) {
 	entries, err := os.ReadDir(f.dir)
 	if err != nil {
@@ -104,7 +104,7 @@ func (f *serverFolder) filesToKeep(db *database) (keys, logs []string, err error
 		info, err := os.Stat(f.path(name)) // a mounted secret is a link
 		switch {
 		case err != nil || !info.Mode().IsRegular():
-		case name == dbURLFile || name == dumpFile || strings.HasPrefix(name, "."):
+		case name == dbURLFile || name == registryURLFile || name == dumpFile || strings.HasPrefix(name, "."):
 		case partOfSQLite(name, f.ownDB()) || partOfSQLite(name, db.address):
 		case strings.HasSuffix(name, ".log"):
 			logs = append(logs, name)

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"path/filepath"
 	"time"
 
 	"github.com/molt-go/molt/internal/textfile"
@@ -18,7 +19,8 @@ import (
 //
 // A crash leaves the mark too, and any later reader may then merge the log and
 // delete it. So the note FILE-served repeats the mark and the file's path, which
-// tells the original from its copies.
+// tells the original from its copies. A server that stops takes the mark out of the
+// note too, or a copy that is put back in the original's place would pass for it.
 const (
 	logSuffix  = "-wal"
 	noteSuffix = "-served"
@@ -38,8 +40,17 @@ func hasContent(path string) bool {
 	return err == nil && info.Size() > 0
 }
 
+// realPath follows links, as SQLite does for its log, so that a file has one name.
+func realPath(path string) string {
+	if resolved, err := filepath.EvalSymlinks(path); err == nil {
+		return resolved
+	}
+	return path
+}
+
 // openWholeSQLite opens the file at an absolute path, unless it is seen to have lost writes.
 func openWholeSQLite(ctx context.Context, path string) (*sql.DB, error) {
+	path = realPath(path)
 	// The log is looked for last, since a server that is starting makes it last.
 	traces := fileExists(path+noteSuffix) || hasContent(path+logSuffix)
 	if traces && !hasContent(path) {
@@ -79,7 +90,7 @@ func checkWhole(ctx context.Context, db *sql.DB, path string, hadLog bool) error
 	if err := db.QueryRowContext(ctx, `SELECT coalesce(max(mark), '') FROM molt_serving`).Scan(&mark); err != nil || mark == "" {
 		return err
 	}
-	if note, _ := os.ReadFile(path + noteSuffix); string(note) == noteFor(mark, path) {
+	if noted(mark, path) {
 		return nil
 	}
 	// It is a copy. One that SQLite made itself has no log and needs none.
@@ -95,8 +106,14 @@ func checkWhole(ctx context.Context, db *sql.DB, path string, hadLog bool) error
 
 func noteFor(mark, path string) string { return mark + "\n" + path + "\n" }
 
+func noted(mark, path string) bool {
+	note, _ := os.ReadFile(path + noteSuffix)
+	return string(note) == noteFor(mark, path)
+}
+
 // markServed marks the file as in use, until the function that it returns is called.
 func markServed(ctx context.Context, db *sql.DB, path string) (release func() error, err error) {
+	path = realPath(path)
 	mark := rand.Text()
 	// The old mark goes first, so that at no moment does a mark disagree with the note.
 	if _, err := db.ExecContext(ctx, createMarks+`; DELETE FROM molt_serving`); err != nil {
@@ -114,7 +131,13 @@ func markServed(ctx context.Context, db *sql.DB, path string) (release func() er
 	return func() error {
 		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 15*time.Second)
 		defer cancel()
-		return unmark(ctx, db, mark)
+		if err := unmark(ctx, db, mark); err != nil {
+			return err
+		}
+		if !noted(mark, path) {
+			return nil // a later server has marked the file
+		}
+		return textfile.Replace(path+noteSuffix, []byte(noteFor("", path)))
 	}, nil
 }
 

@@ -19,11 +19,14 @@ import (
 
 // The files that the folders of both servers may hold.
 const (
-	dbURLFile      = "database.url"  // the --db that was last served
+	dbURLFile      = "database.url"  // the --db that a carrier was last served with
 	dumpFile       = "database.dump" // in a backup of PostgreSQL
 	unfinishedFile = "UNFINISHED"    // in a backup that is still being made
 	keyLockFile    = ".keys.lock"
 )
+
+// registryURLFile is a registry's dbURLFile. It has another name, since the two servers may share a folder.
+const registryURLFile = "registry.url"
 
 // A serverFolder is the flags that say where a carrier or a registry lives.
 type serverFolder struct {
@@ -32,11 +35,16 @@ type serverFolder struct {
 	acceptLoss bool
 	// dbFile is the name of the folder's own SQLite file.
 	dbFile string
+	// urlFile is the name of the file that records --db.
+	urlFile string
 }
 
 // folderFlags adds --dir and --db for a kind of server, "carrier" or "registry".
 func folderFlags(cmd *cobra.Command, kind string) *serverFolder {
-	f := &serverFolder{dbFile: kind + ".db"}
+	f := &serverFolder{dbFile: kind + ".db", urlFile: dbURLFile}
+	if kind == "registry" {
+		f.urlFile = registryURLFile
+	}
 	cmd.Flags().StringVar(&f.dir, "dir", "", "the "+kind+"'s `FOLDER`")
 	cmd.Flags().StringVar(&f.db, "db", "", "database `URL`: postgres://... or sqlite:PATH (default: the one last served, or a SQLite file in --dir)")
 	required(cmd, "dir")
@@ -52,7 +60,7 @@ func (f *serverFolder) ownDB() string { return "sqlite:" + f.path(f.dbFile) }
 
 // lastServed returns the --db that serve was last given, or "".
 func (f *serverFolder) lastServed() (string, error) {
-	data, err := textfile.Read(f.path(dbURLFile), 64<<10)
+	data, err := textfile.Read(f.path(f.urlFile), 64<<10)
 	if errors.Is(err, fs.ErrNotExist) {
 		return "", nil
 	}
@@ -119,13 +127,13 @@ func (f *serverFolder) checkNotEmptied(ctx context.Context, db *database) error 
 	used, err := db.used(ctx)
 	switch {
 	case err != nil && f.db == "" && db.last != "":
-		return fmt.Errorf("the database last served, which %s names: %w", f.path(dbURLFile), err)
+		return fmt.Errorf("the database last served, which %s names: %w", f.path(f.urlFile), err)
 	case err != nil || used:
 		return err
 	case awaitsRestore:
 		return fmt.Errorf("the database is empty: %w", f.errNotRestored())
 	}
-	return fmt.Errorf("the database is empty, although %s shows that it has been served: %w", f.path(dbURLFile), errIncomplete)
+	return fmt.Errorf("the database is empty, although %s shows that it has been served: %w", f.path(f.urlFile), errIncomplete)
 }
 
 // used reports whether the database has a server's tables.
@@ -141,7 +149,7 @@ func (db *database) used(ctx context.Context) (bool, error) {
 // Call it once the tables are there.
 func (f *serverFolder) serving(ctx context.Context, db *database, logger *slog.Logger, serve func() error) error {
 	if f.db != "" && db.address != db.last {
-		if err := textfile.Replace(f.path(dbURLFile), []byte(db.address+"\n")); err != nil {
+		if err := textfile.Replace(f.path(f.urlFile), []byte(db.address+"\n")); err != nil {
 			logger.Warn("the folder cannot record --db, so give it to the other verbs too", "error", err)
 		}
 	}

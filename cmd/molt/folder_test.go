@@ -170,6 +170,63 @@ func TestIncompleteCopiesAreRefused(t *testing.T) {
 	refusedToServe(t, "anchors.log shows", "registry", anchored)
 }
 
+func TestAnIncompleteCopyIsRefusedInTheOriginalsPlace(t *testing.T) {
+	t.Parallel()
+	dir := t.TempDir()
+	live := startServer(t, "registry", dir)
+	live.register(t)
+	copied := copyFolder(t, dir)
+	live.stop()
+	require.NoError(t, os.Rename(filepath.Join(copied, "registry.db"), filepath.Join(dir, "registry.db")))
+	refusedToServe(t, "without its -wal file", "registry", dir)
+}
+
+func TestALinkToAFolderIsNoCopy(t *testing.T) {
+	t.Parallel()
+	dir, link := t.TempDir(), filepath.Join(t.TempDir(), "link")
+	if err := os.Symlink(dir, link); err != nil {
+		t.Skip("this system makes no links:", err)
+	}
+	crashed, err := openWholeSQLite(t.Context(), filepath.Join(dir, "registry.db"))
+	require.NoError(t, err)
+	require.NoError(t, registry.Migrate(t.Context(), crashed))
+	_, err = markServed(t.Context(), crashed, filepath.Join(dir, "registry.db"))
+	require.NoError(t, err)
+	require.NoError(t, crashed.Close())
+	moltOK(t, "registry", "migrate", "--dir", link)
+}
+
+func TestACarrierAndARegistryShareAFolder(t *testing.T) {
+	t.Parallel()
+	dir, elsewhere := t.TempDir(), t.TempDir()
+	carriers := "sqlite:" + filepath.Join(elsewhere, "c.db")
+	moltOK(t, "carrier", "init", "--dir", dir, "--domain", "carrier.example", "--url", "https://carrier.example")
+	startServer(t, "carrier", dir, "--db", carriers).stop()
+	startServer(t, "registry", dir).stop()
+	assert.FileExists(t, filepath.Join(dir, "registry.db"))
+
+	startServer(t, "registry", dir, "--db", "sqlite:"+filepath.Join(elsewhere, "r.db")).stop()
+	recorded, err := os.ReadFile(filepath.Join(dir, "database.url"))
+	require.NoError(t, err)
+	assert.Equal(t, carriers+"\n", string(recorded))
+}
+
+func TestARegistryReturnsToItsOwnDatabase(t *testing.T) {
+	t.Parallel()
+	dir := t.TempDir()
+	first := startServer(t, "registry", dir)
+	agent := first.register(t)
+	first.stop()
+	startServer(t, "registry", dir, "--db", "sqlite:"+filepath.Join(t.TempDir(), "trial.db")).stop()
+	again := startServer(t, "registry", dir)
+	assert.True(t, again.knows(t, agent))
+	assert.Contains(t, again.output(), "not the --db that was last served")
+
+	to := t.TempDir()
+	moltOK(t, "registry", "backup", "--dir", dir, "--to", to)
+	assert.True(t, startServer(t, "registry", to).knows(t, agent), "the other verbs follow")
+}
+
 // An earlier release set no mark, and until its first checkpoint every table was in the log.
 func TestACopyWithoutTablesIsRefused(t *testing.T) {
 	dir := t.TempDir()
@@ -207,7 +264,7 @@ func TestTheFolderRemembersItsDatabase(t *testing.T) {
 	for _, name := range fileNames(t, elsewhere) {
 		require.NoError(t, os.Remove(filepath.Join(elsewhere, name)))
 	}
-	refusedToServe(t, "database.url shows that it has been served", "registry", dir)
+	refusedToServe(t, "registry.url shows that it has been served", "registry", dir)
 }
 
 func TestBackup(t *testing.T) {

@@ -97,6 +97,9 @@ a chain. Replicas share one PostgreSQL and copies of the three keys.`,
 		if err := os.MkdirAll(f.dir, 0o700); err != nil {
 			return err
 		}
+		if err := f.preferOwnDB(); err != nil {
+			return err
+		}
 		db, err := f.open(cmd.Context())
 		if err != nil {
 			return err
@@ -190,6 +193,16 @@ func (f *registryFlags) read() (err error) {
 		c.Resolver = did.Multi(did.KeyResolver{}, did.NewCache(did.NewWebResolver(did.WithAllowedNetworks(c.AllowedNetworks...))))
 	}
 	return f.chain.apply(c)
+}
+
+// preferOwnDB makes serve without --db take the folder's own database, if it has one.
+// Otherwise one trial of another --db would hide its revocations from then on.
+func (f *registryFlags) preferOwnDB() error {
+	if f.db != "" || !hasContent(f.path(f.dbFile)) || !fileExists(f.path(f.urlFile)) {
+		return nil
+	}
+	f.config.Logger.Warn("serving the folder's own database, not the --db that was last served", "file", f.path(f.dbFile))
+	return os.Remove(f.path(f.urlFile))
 }
 
 // openFolder loads the keys and the anchor log, and makes what is missing.
