@@ -40,7 +40,7 @@ func (r *Registry) StatedDocument(now time.Time) (*did.Document, error) {
 }
 
 // Vouched returns a stored record of the registry's own, signed anew if its key has
-// been withdrawn. Being in the database shows that it is not a thief's. The stored
+// been withdrawn. Only the admin key puts a record into the database. The stored
 // record stays as it is, since its anchor covers the first signature.
 func (r *Registry) Vouched(record []byte) []byte {
 	var members map[string]json.RawMessage
