@@ -25,9 +25,9 @@ const (
 	V1  Version = "1.0"
 )
 
-// ParseVersion reads a version such as "1.0" or "0.3.0", and reports whether
+// parseVersion reads a version such as "1.0" or "0.3.0", and reports whether
 // this package speaks it. No version at all means 0.3.
-func ParseVersion(text string) (Version, bool) {
+func parseVersion(text string) (Version, bool) {
 	text = strings.TrimSpace(text)
 	if text == "" {
 		return V03, true

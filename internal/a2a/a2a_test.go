@@ -242,6 +242,7 @@ func TestBadRequests(t *testing.T) {
 		{"1.0", "nonsense", a2a.CodeParse, "not JSON"},
 		{"1.0", "[" + get + "]", a2a.CodeInvalidRequest, "batches"},
 		{"", strings.Replace(get, "2.0", "1.0", 1), a2a.CodeInvalidRequest, "2.0"},
+		{"1.0", `{"id":7,"method":"GetTask","params":{"id":"t"}}`, a2a.CodeInvalidRequest, "2.0"},
 		{"", strings.Replace(get, "7", "{}", 1), a2a.CodeInvalidRequest, `"id"`},
 		{"", `{"jsonrpc":"2.0","id":7,"params":{"message":` + message03 + `}}`, a2a.CodeInvalidRequest, "method"},
 		{"", rpc("tasks/get", `{"id":"a","id":"b"}`), a2a.CodeInvalidRequest, "duplicate"},
@@ -266,9 +267,13 @@ func TestBadRequests(t *testing.T) {
 	}
 }
 
+func TestARequestOf03MayLeaveOutTheJSONRPCVersion(t *testing.T) {
+	assert.NoError(t, serve(a2a.Sniff([]byte(`{"id":7,"method":"tasks/get","params":{"id":"t"}}`), "")))
+}
+
 func TestMoltProtocolIsNotSniffed(t *testing.T) {
 	const task = `{"message":{"parts":[{"type":"text","text":"hi"}]},"metadata":{"molt.intent":"text"}}`
-	for _, body := range []string{"", "nonsense", "{}", task, `{"params":` + task + `}`, rpc("tasks/send", "{}"), rpc("tasks/sendSubscribe", "{}"), rpc("any", task)} {
+	for _, body := range []string{"", "nonsense", "{}", task, `{"jsonrpc":"2.0",` + task[1:], `{"params":` + task + `}`, rpc("tasks/send", "{}"), rpc("tasks/sendSubscribe", "{}"), rpc("any", task)} {
 		assert.Nil(t, a2a.Sniff([]byte(body), ""), body)
 	}
 }

@@ -77,7 +77,7 @@ func ReadCard(data []byte) (Card, error) {
 	}
 	var others []string
 	for _, offer := range w.offers() {
-		version, spoken := ParseVersion(string(offer.Version))
+		version, spoken := parseVersion(string(offer.Version))
 		if offer.URL == "" {
 			continue
 		}

@@ -21,7 +21,7 @@ type Request struct {
 }
 
 // envelope holds the members of a request, still as JSON.
-type envelope struct{ jsonrpc, id, method, params []byte }
+type envelope struct{ jsonrpc, id, method, params, metadata []byte }
 
 // Sniff reads the envelope of a request, given its [HeaderVersion]. It returns
 // nil for a body that is MoltProtocol's, or that shows no sign of being JSON-RPC.
@@ -40,6 +40,8 @@ func Sniff(body []byte, version string) *Request {
 			e.method = value
 		case "params":
 			e.params = value
+		case "metadata":
+			e.metadata = value
 		}
 	}
 	method, namedIn := methodNamed(textOf(e.method))
@@ -54,13 +56,13 @@ func Sniff(body []byte, version string) *Request {
 	if e.params == nil || string(e.params) == "null" {
 		r.params = []byte("{}")
 	}
-	asked, served := ParseVersion(version)
+	asked, served := parseVersion(version)
 	if !served {
 		r.Version = V1 // only 1.0 has this error
 		r.Fault = &Error{Code: CodeVersion, Message: fmt.Sprintf("A2A %.20q is not served; versions %s and %s are", version, V1, V03)}
 		return r
 	}
-	r.Version, r.Fault = asked, e.check(body)
+	r.Version, r.Fault = asked, e.check(body, asked)
 	if r.Fault == nil && namedIn != asked {
 		r.Fault = e.unknownMethod(asked, namedIn)
 	}
@@ -71,14 +73,18 @@ func Sniff(body []byte, version string) *Request {
 // MoltProtocol, whose carriers ignore the name of the method.
 func (e envelope) isForeign() bool {
 	isRPC := e.jsonrpc != nil || e.method != nil && e.params != nil
-	return isRPC && strictjson.Member(strictjson.Member(e.params, "metadata"), "molt.intent") == nil
+	metadata := e.metadata // of a task in the flat form
+	if e.params != nil {
+		metadata = strictjson.Member(e.params, "metadata")
+	}
+	return isRPC && strictjson.Member(metadata, "molt.intent") == nil
 }
 
 func isID(value []byte) bool {
 	return len(value) > 0 && len(value) <= maxIDBytes && bytes.ContainsAny(value[:1], `"-0123456789`) && strictjson.Check(value) == nil
 }
 
-func (e envelope) check(body []byte) *Error {
+func (e envelope) check(body []byte, v Version) *Error {
 	invalid := func(why string) *Error { return &Error{Code: CodeInvalidRequest, Message: "Invalid request: " + why} }
 	if err := strictjson.Check(body); err != nil {
 		if !json.Valid(body) {
@@ -89,7 +95,7 @@ func (e envelope) check(body []byte) *Error {
 	switch {
 	case e.method == nil && bytes.HasPrefix(bytes.TrimSpace(body), []byte("[")):
 		return invalid("A2A has no batches")
-	case textOf(e.jsonrpc) != "2.0":
+	case textOf(e.jsonrpc) != "2.0" && (e.jsonrpc != nil || v != V03): // callers of 0.3 may leave it out
 		return invalid(`"jsonrpc" must be "2.0"`)
 	case textOf(e.method) == "":
 		return invalid(`it needs a "method"`)
