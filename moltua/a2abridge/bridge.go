@@ -8,8 +8,9 @@
 // Each message's metadata has "molt.attestation", which is A, B or C, and under A
 // "molt.caller", the proven number. Each request about a task has the same in the
 // headers Molt-Attestation and Molt-Caller. The bridge removes every "molt." key
-// that the caller wrote. Whoever reaches the server directly can write all of
-// these, so let only the bridge reach it, or demand a secret in [Config.Header].
+// that the caller wrote there; a part's metadata stays the caller's word.
+// Whoever reaches the server directly can write all of these, so let only the
+// bridge reach it, or demand a secret in [Config.Header].
 //
 // # Each turn once
 //

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net/http"
 	"net/http/httptest"
+	"net/url"
 	"os"
 	"path/filepath"
 	"strings"
@@ -183,6 +184,33 @@ func TestATurnThatMayHaveArrivedIsNotSentAgain(t *testing.T) {
 	}
 }
 
+func TestATurnThatTimedOutInFrontOfTheServerIsNotSentAgain(t *testing.T) {
+	s := newStage(t)
+	s.on(methodStream, http.TimeoutHandler(http.HandlerFunc(staySilent), promptRefusal+time.Millisecond, "").ServeHTTP)
+	assert.Contains(t, answered(t, s.bridge(Config{}), first, text("")), "failed: The agent's server may have begun")
+}
+
+func TestAFullContextWindowDoesNotRepeatTheTurn(t *testing.T) {
+	s := newStage(t)
+	s.on(methodStream, rpcError(-32602, "maximum context length exceeded"))
+	assert.Regexp(t, "^failed: .*context length", answered(t, s.bridge(Config{}), first, text("chat")))
+	assert.Len(t, s.asked(methodStream), 1)
+}
+
+func TestAMessageDuringATaskIsTheAnswerOnlyIfTheStreamEndsWithIt(t *testing.T) {
+	working, aside := task("working", ""), message("Looking.")
+	for want, response := range map[string]http.HandlerFunc{
+		"failed: No rooms.":  stream(working, aside, status("failed", "No rooms.")),
+		"completed: Booked.": inTurn(stream(working, aside), hangUp),
+		": Looking.":         stream(working, aside),
+	} {
+		s := newStage(t)
+		s.on(methodStream, response)
+		s.on(methodGet, whole(task("completed", "Booked.")))
+		assert.Equal(t, want, answered(t, s.bridge(Config{}), first, text("")))
+	}
+}
+
 func TestARestartResumesTheServersTask(t *testing.T) {
 	s, state := newStage(t), Config{StateDir: t.TempDir()}
 	stopping := errors.New("stopping")
@@ -198,6 +226,26 @@ func TestARestartResumesTheServersTask(t *testing.T) {
 	assert.Len(t, s.asked(methodStream), 1)
 	assert.Empty(t, s.asked(methodCancel))
 	assert.Equal(t, alice.String(), s.asked(methodGet)[0].Header.Get("Molt-Caller"))
+}
+
+func TestAStopDoesNotCutOffARecordedTurn(t *testing.T) {
+	s := newStage(t)
+	s.on(methodStream, stream(task("input-required", "Which day?")), stream(task("working", "")))
+	state := t.TempDir()
+	answered(t, s.bridge(Config{StateDir: state}), first, text(""))
+
+	stopping := errors.New("stopping")
+	ctx, stop := ending(t, stopping)
+	stopsOnTheWay := &http.Transport{Proxy: func(r *http.Request) (*url.URL, error) {
+		if r.Method == http.MethodPost {
+			stop(nil, nil)
+			sleep(r.Context(), 100*time.Millisecond)
+		}
+		return nil, r.Context().Err()
+	}}
+	_, err := s.bridge(Config{StateDir: state, HTTPClient: &http.Client{Transport: stopsOnTheWay}}).Handle(ctx, second, text(""))
+	require.ErrorIs(t, err, stopping)
+	assert.Len(t, s.asked(methodStream), 2)
 }
 
 func TestACancelBeforeTheFirstEventIsPassedOn(t *testing.T) {

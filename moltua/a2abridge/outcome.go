@@ -28,7 +28,9 @@ type outcome struct {
 	// status is zero until the server has given one that belongs to this turn.
 	status a2a.Status
 	// message is set if the server answered with a message in place of a task.
-	message   *a2a.Message
+	message *a2a.Message
+	// aside is the latest event, if that is a message that came while the task was at work.
+	aside     *a2a.Message
 	artifacts []*artifact
 	size      int
 	// labelled is the artifact that the latest piece belongs to.
@@ -50,7 +52,12 @@ func (o *outcome) over() bool {
 }
 
 func (o *outcome) apply(e a2a.Event) (update, error) {
+	o.aside = nil
 	switch {
+	case e.Message != nil && o.status.State != "":
+		o.aside = e.Message
+		progress, err := decode(e.Message.Parts)
+		return update{progress: progress}, err
 	case e.Message != nil:
 		o.message = e.Message
 		return update{}, o.identify("", e.Message.ContextID)
@@ -69,6 +76,9 @@ func (o *outcome) apply(e a2a.Event) (update, error) {
 	}
 	return o.applyStatus(e.Status.Status)
 }
+
+// responseEnded makes an aside the answer, since some servers end a task's stream with a message.
+func (o *outcome) responseEnded() { o.message = o.aside }
 
 func (o *outcome) identify(taskID, contextID string) error {
 	switch {

@@ -24,6 +24,9 @@ const (
 	maxCardBytes = 1 << 20
 	// queryTimeout bounds every request but a send.
 	queryTimeout = 30 * time.Second
+	// promptRefusal is the time within which a 408 or 503 means that the server took nothing.
+	// A later one is how proxies and middleware give up on a server that is still at work.
+	promptRefusal = 3 * time.Second
 )
 
 // A server makes the requests to the A2A server. Each of its errors is an outage,
@@ -168,6 +171,7 @@ func (s *server) results(ctx context.Context, to a2a.Interface, header http.Head
 			yield(nil, &failure{text: "The task has no form in A2A.", cause: err})
 			return
 		}
+		began := time.Now()
 		res, err := s.do(req, header)
 		if err != nil {
 			yield(nil, err)
@@ -175,7 +179,7 @@ func (s *server) results(ctx context.Context, to a2a.Interface, header http.Head
 		}
 		defer res.Body.Close()
 		if res.StatusCode != http.StatusOK || !sse.IsStream(res.Header.Get("Content-Type")) {
-			yield(s.wholeResult(res))
+			yield(s.wholeResult(res, time.Since(began)))
 			return
 		}
 		for event, err := range sse.Read(res.Body, s.maxBytes) {
@@ -203,8 +207,12 @@ func (s *server) eventResult(event sse.Event, err error) ([]byte, error) {
 	return readResult(event.Data)
 }
 
-func (s *server) wholeResult(res *http.Response) ([]byte, error) {
+func (s *server) wholeResult(res *http.Response, took time.Duration) ([]byte, error) {
 	status := fmt.Errorf("the status is %d", res.StatusCode)
+	mayBeTimeout := res.StatusCode == http.StatusRequestTimeout || res.StatusCode == http.StatusServiceUnavailable
+	if mayBeTimeout && took > promptRefusal {
+		return nil, &breakage{status}
+	}
 	switch res.StatusCode {
 	case http.StatusRequestTimeout, http.StatusTooManyRequests, http.StatusServiceUnavailable, http.StatusUnauthorized:
 		seconds, _ := strconv.ParseUint(res.Header.Get("Retry-After"), 10, 31)

@@ -5,6 +5,7 @@ import (
 	"context"
 	"crypto/rand"
 	"errors"
+	"regexp"
 	"strconv"
 	"strings"
 	"sync/atomic"
@@ -121,7 +122,7 @@ func (t *turn) deliver(ctx context.Context) error {
 
 	params.Message.TaskID, params.Message.ContextID = next.ServerTask, next.Context
 	err = t.send(ctx, params)
-	if t.record.ServerTask == "" && next.Context != "" && refusesContext(err) {
+	if t.record.ServerTask == "" && next.Context != "" && refusesContext(err, next.Context) {
 		params.Message.ContextID = ""
 		err = t.send(ctx, params)
 	}
@@ -151,11 +152,17 @@ func (t *turn) context() (string, error) {
 	return cmp.Or(chosen.Context, key), err
 }
 
+// aboutContextID must not match a language model's "context length exceeded".
+var aboutContextID = regexp.MustCompile(`(?i)context[ _-]?id|(unknown|no such) context|context (not found|does not exist)`)
+
 // refusesContext reports whether a server wants to choose the context itself.
 // A2A has no code for that, and these codes alone may also follow work.
-func refusesContext(err error) bool {
+func refusesContext(err error, id string) bool {
 	var refused *a2a.Error
-	if !errors.As(err, &refused) || !strings.Contains(strings.ToLower(refused.Message), "context") {
+	if !errors.As(err, &refused) {
+		return false
+	}
+	if !aboutContextID.MatchString(refused.Message) && !strings.Contains(refused.Message, id) {
 		return false
 	}
 	return refused.Code == a2a.CodeInvalidParams || refused.Code == a2a.CodeInvalidRequest || refused.Code == a2a.CodeTaskNotFound
@@ -170,11 +177,12 @@ func (t *turn) send(ctx context.Context, params a2a.Send) error {
 		params.NoWait = params.Message.TaskID == ""
 	}
 	var named atomic.Bool
-	named.Store(params.Message.TaskID != "")
 	request, abort := context.WithCancel(context.WithoutCancel(ctx))
 	defer abort()
 	defer context.AfterFunc(ctx, func() {
-		if !named.Load() {
+		// A turn that is recorded but never arrives is lost, which is harmless only if its task can be canceled.
+		givenUp := params.Message.TaskID != "" && errors.Is(context.Cause(ctx), moltua.ErrCanceled)
+		if !named.Load() && !givenUp {
 			sleep(request, namingGrace)
 		}
 		abort()
@@ -201,9 +209,10 @@ func (t *turn) send(ctx context.Context, params a2a.Send) error {
 		}
 		named.Store(t.record.ServerTask != "")
 		if t.outcome.over() || ctx.Err() != nil {
-			break
+			return nil
 		}
 	}
+	t.outcome.responseEnded()
 	return nil
 }
 
