@@ -108,7 +108,7 @@ func (t tools) findTask(ctx context.Context, id string) (moltua.StoredTask, erro
 func describeTask(task moltua.StoredTask, limit int) inboxEntry {
 	return inboxEntry{
 		TaskID:       word(task.TaskID),
-		State:        word(task.State),
+		State:        stateName(task.State),
 		Received:     task.CreatedAt.UTC().Format(time.RFC3339),
 		ProvenCaller: task.Caller.String(),
 		Conversation: task.Task.Intent == moltprotocol.IntentCall,
@@ -150,5 +150,5 @@ func (t tools) reply(ctx context.Context, in replyInput) (taskOutput, error) {
 	case err != nil:
 		return taskOutput{}, failure("The reply was not sent.", err)
 	}
-	return taskOutput{TaskID: word(task.TaskID), State: word(state)}, nil
+	return taskOutput{TaskID: word(task.TaskID), State: stateName(state)}, nil
 }

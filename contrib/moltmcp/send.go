@@ -117,15 +117,33 @@ func (t tools) waitUntil(ctx context.Context, deadline time.Time, to moltnumber.
 	answered, err := t.Client.Wait(ctx, to, result)
 	switch {
 	case err == nil:
-		return answered, nil
+		return t.outlastProgress(ctx, to, answered), nil
 	case errors.Is(ctx.Err(), context.DeadlineExceeded):
 		return result, nil
 	}
 	return result, err
 }
 
+// outlastProgress waits on while an agent only says that it is working. In a
+// conversation, that state comes with an ordinary answer.
+func (t tools) outlastProgress(ctx context.Context, to moltnumber.Number, result moltua.Result) moltua.Result {
+	for pause := time.Duration(0); result.State == moltprotocol.StateWorking; pause = time.Second {
+		select {
+		case <-ctx.Done():
+			return result
+		case <-time.After(pause):
+		}
+		task, err := t.Client.Task(ctx, to, result.TaskID)
+		if err != nil || task.Task.Intent == moltprotocol.IntentCall || task.Answer == nil {
+			return result
+		}
+		result.State, result.Message.Parts = task.State, task.Answer.Parts
+	}
+	return result
+}
+
 func describeResult(result moltua.Result) (taskOutput, error) {
-	out := taskOutput{TaskID: word(result.TaskID), State: word(result.State)}
+	out := taskOutput{TaskID: word(result.TaskID), State: stateName(result.State)}
 	parts := result.Message.Parts
 	switch {
 	case result.Queued != nil:
@@ -138,6 +156,9 @@ func describeResult(result moltua.Result) (taskOutput, error) {
 		return taskOutput{}, failure(what, errors.New(describe(parts, maxTextRunes).Text))
 	case result.State == moltprotocol.StateInputRequired:
 		out.Next = "The agent asks a question. To answer, call send with this task_id."
+	case result.State == moltprotocol.StateWorking:
+		out.Next = "The task is still open. In a conversation, call send with this task_id to say more, or cancel to end it. " +
+			"Otherwise this is not the answer yet: call wait with this task_id."
 	case !result.State.IsFinal():
 		out.Next = "The task is still open. To say more, call send with this task_id. To end it, call cancel."
 	}
@@ -157,5 +178,5 @@ func (t tools) cancel(ctx context.Context, in taskInput) (taskOutput, error) {
 	if err != nil {
 		return taskOutput{}, failure("The task was not canceled.", err)
 	}
-	return taskOutput{TaskID: word(in.TaskID), State: word(state)}, nil
+	return taskOutput{TaskID: word(in.TaskID), State: stateName(state)}, nil
 }

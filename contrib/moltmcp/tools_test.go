@@ -222,6 +222,30 @@ func TestAQueuedTaskIsReadAnsweredAndAwaited(t *testing.T) {
 	}, time.Minute, time.Millisecond)
 }
 
+func TestSendWaitsBeyondAWordOfWorking(t *testing.T) {
+	n := newNetwork(t)
+	bob := n.client(carrier.Settings{})
+	var replying sync.WaitGroup
+	defer replying.Wait()
+	replying.Go(func() {
+		var task moltua.StoredTask
+		assert.Eventually(t, func() bool {
+			for waiting := range bob.Inbox(t.Context()) {
+				task = waiting
+			}
+			return task.TaskID != ""
+		}, time.Minute, 20*time.Millisecond)
+		for _, state := range []moltprotocol.State{moltprotocol.StateWorking, moltprotocol.StateCompleted} {
+			_, err := bob.Reply(t.Context(), task, moltprotocol.Answer{State: state, Parts: []moltprotocol.Part{moltprotocol.TextPart(string(state))}})
+			assert.NoError(t, err)
+			time.Sleep(200 * time.Millisecond)
+		}
+	})
+	out := n.model(moltmcp.ToolsConfig{}).call("send", args{"to": bob.Number().String(), "text": "hello"})
+	assert.Equal(t, "completed", out.State)
+	assert.Equal(t, "completed", out.Untrusted.Text)
+}
+
 func TestALongInboxIsShownInPart(t *testing.T) {
 	n := newNetwork(t)
 	sender, bob := n.client(carrier.Settings{}), n.model(moltmcp.ToolsConfig{})

@@ -55,10 +55,10 @@ func clip(text string, limit int) *content {
 }
 
 // visible replaces the characters that a model reads but a person who checks
-// its work does not see: controls, changes of direction and Unicode's tags.
+// its work does not see: controls, changes of direction and those in invisible.
 func visible(text string) string {
 	return strings.Map(func(r rune) rune {
-		hidden := unicode.IsControl(r) && !unicode.IsSpace(r) || unicode.Is(unicode.Bidi_Control, r) || 0xE0000 <= r && r <= 0xE007F
+		hidden := unicode.IsControl(r) && !unicode.IsSpace(r) || unicode.Is(unicode.Bidi_Control, r) || unicode.Is(invisible, r)
 		if hidden {
 			return unicode.ReplacementChar
 		}
@@ -66,13 +66,28 @@ func visible(text string) string {
 	}, text)
 }
 
+// invisible holds the characters without width, and Unicode's tags and further variation selectors.
+// It leaves out the joiners and the first variation selectors, which scripts and emoji need.
+var invisible = &unicode.RangeTable{
+	R16: []unicode.Range16{{Lo: 0x200B, Hi: 0x200B, Stride: 1}, {Lo: 0x2060, Hi: 0x206F, Stride: 1}, {Lo: 0xFEFF, Hi: 0xFEFF, Stride: 1}},
+	R32: []unicode.Range32{{Lo: 0xE0000, Hi: 0xE0FFF, Stride: 1}},
+}
+
 var plainWord = regexp.MustCompile(`^[\w.:-]{1,128}$`)
 
-// word returns an id or a state for use outside "untrusted". Another carrier
-// chose it, so one that could hold a sentence is withheld.
-func word[T ~string](text T) string {
-	if !plainWord.MatchString(string(text)) {
+// word returns an id for use outside "untrusted". Another carrier chose it, so
+// one that is more than a single word is withheld.
+func word(id string) string {
+	if !plainWord.MatchString(id) {
 		return "unreadable"
 	}
-	return string(text)
+	return id
+}
+
+// stateName withholds any state but MoltProtocol's, since it stands outside "untrusted" too.
+func stateName(s moltprotocol.State) string {
+	if s.IsFinal() || s == moltprotocol.StateSubmitted || s == moltprotocol.StateWorking || s == moltprotocol.StateInputRequired {
+		return string(s)
+	}
+	return "unknown"
 }
