@@ -33,6 +33,8 @@ type StoredTask struct {
 	Task moltprotocol.Task `json:"task"`
 	// Answer is the reply to that turn, or nil while there is none.
 	Answer *moltprotocol.Answer `json:"answer,omitempty"`
+	// Claimed says that the agent has taken a turn from its inbox, and is working on it.
+	Claimed bool `json:"claimed,omitempty"`
 
 	deliveryID string // names the waiting turn, on a carrier that gives one
 	lease      string // under which the turn was claimed
@@ -57,6 +59,7 @@ type storedTaskJSON struct {
 	Intent       string                     `json:"intent"`
 	Status       moltprotocol.State         `json:"status"`
 	CreatedAt    time.Time                  `json:"createdAt"`
+	Claimed      bool                       `json:"claimed"`
 	CallerNumber string                     `json:"callerNumber"`
 	Attestation  moltprotocol.Attestation   `json:"attestation"`
 	DeliveryID   string                     `json:"deliveryId"`
@@ -111,7 +114,7 @@ func (w storedTaskJSON) task() (StoredTask, error) {
 		return StoredTask{}, badResponse(errors.New("a task lacks its id, intent or messages"))
 	}
 	t := StoredTask{
-		TaskID: w.ID, State: w.Status, CreatedAt: w.CreatedAt, Attestation: w.Attestation,
+		TaskID: w.ID, State: w.Status, CreatedAt: w.CreatedAt, Attestation: w.Attestation, Claimed: w.Claimed,
 		Task:       moltprotocol.Task{ID: w.SenderID, SessionID: w.SessionID, Intent: w.Intent, Extra: w.Extra},
 		deliveryID: w.DeliveryID, lease: w.Lease, trace: traceparent.Clean(w.TraceParent), turns: len(w.Messages),
 	}

@@ -47,7 +47,7 @@ func sendVerb() *cobra.Command {
 		Short: "Send a task and print the answer",
 		Long: "Send a task and print the answer, in pieces if the agent streams it. Ctrl-C cancels the task.\n" +
 			"NUMBER may be a molt: URI with an intent and a body.\n" +
-			"A task that is queued is a success: its id is printed, for molt inbox show.",
+			"A task that the agent does not take now is queued. That is a success: its id is printed, for molt inbox show.",
 		Args: cobra.MinimumNArgs(1),
 	}
 	connect := clientFlags(cmd)

@@ -49,37 +49,74 @@ func (v *sendView) send(client *moltua.Client, to moltnumber.Number, task moltpr
 	return errors.New("interrupted: the task is " + string(state))
 }
 
-// follow returns the task's answer. Without --wait, it returns as soon as the
-// task is queued, unless the agent is seen to be working on it.
+// pickupTime is how long an online agent has to take a task from its inbox.
+const pickupTime = 2 * time.Second
+
+// follow returns the task's answer. Without --wait, it returns the task as
+// queued once it is clear that the agent is not working on it.
 func (v *sendView) follow(ctx context.Context, client *moltua.Client, to moltnumber.Number, task moltprotocol.Task) (moltua.Result, error) {
 	streaming, leave := context.WithCancel(ctx)
 	defer leave()
-	var queued *moltua.Queued
+	watching, stopWatching := context.WithCancel(streaming)
+	defer stopWatching()
 	result, err := client.Stream(streaming, to, task, func(event moltua.Event) {
 		switch {
 		case streaming.Err() != nil:
-		case event.Queued != nil && !v.working:
-			queued = event.Queued
-			v.noteQueued(event.TaskID, queued)
-			if !v.wait {
-				leave()
-			}
 		case event.Type == moltua.EventPiece || event.Type == moltua.EventProgress:
+			stopWatching()
 			v.working = true
 			v.show(event)
+		case event.Queued == nil || v.working:
+		case !mayPickUp(ctx, client, to, event.Queued):
+			if v.wait {
+				v.noteQueued(event.TaskID, event.Queued)
+			} else {
+				leave()
+			}
+		case !v.wait:
+			go func() {
+				if leftWaiting(watching, client, to, event.TaskID) {
+					leave()
+				}
+			}()
 		}
 	})
-	switch {
-	case queued != nil && !v.wait:
-		return moltua.Result{TaskID: result.TaskID, SessionID: result.SessionID, State: moltprotocol.StateSubmitted, Queued: queued}, nil
-	case err != nil || result.Queued == nil:
+	// A queued task is safe, so its id is the result even if its stream has failed.
+	idSuffices := !v.wait && !v.working && ctx.Err() == nil
+	if result.Queued == nil || err != nil && !idSuffices {
 		return result, err
 	}
-	v.noteQueued(result.TaskID, result.Queued) // by a carrier without streams
+	v.noteQueued(result.TaskID, result.Queued)
 	if !v.wait {
 		return result, nil
 	}
-	return client.Wait(ctx, to, result)
+	return client.Wait(ctx, to, result) // on a carrier without streams
+}
+
+// mayPickUp reports whether the agent is online although its task was queued as
+// offline, which is so for every task of an agent that has no webhook.
+func mayPickUp(ctx context.Context, client *moltua.Client, to moltnumber.Number, why *moltua.Queued) bool {
+	if why.Code != moltprotocol.CodeOffline {
+		return false
+	}
+	card, err := client.UnverifiedCard(ctx, to)
+	return err != nil || card.Status != "offline"
+}
+
+// leftWaiting returns true once the task lies unanswered in the inbox, or false when ctx
+// ends. Being online is not enough, since an agent counts as that for minutes after it stops.
+func leftWaiting(ctx context.Context, client *moltua.Client, to moltnumber.Number, taskID string) bool {
+	for {
+		select {
+		case <-ctx.Done():
+			return false
+		case <-time.After(pickupTime):
+		}
+		task, err := client.Task(ctx, to, taskID)
+		if err != nil || !task.Claimed && task.State == moltprotocol.StateSubmitted {
+			return ctx.Err() == nil
+		}
+	}
 }
 
 func (v *sendView) noteQueued(taskID string, why *moltua.Queued) {

@@ -28,6 +28,7 @@ type entry struct {
 	CreatedAt    any                      `json:"createdAt"`
 	UpdatedAt    any                      `json:"updatedAt"`
 	Messages     []entryMessage           `json:"messages"`
+	Claimed      bool                     `json:"claimed,omitempty"`
 	Extra        json.RawMessage          `json:"extra,omitempty"`
 	TraceParent  string                   `json:"traceparent,omitempty"` // of the open turn, for the agent alone
 
@@ -83,6 +84,7 @@ func newEntry(t *task.Task) entry {
 		LastError:    refusal.OrNull(t.LastFailure()),
 		CreatedAt:    isoTime(t.Created),
 		UpdatedAt:    isoTime(t.Updated),
+		Claimed:      t.Phase == task.Claimed,
 		Extra:        t.Messages[t.LastTurn()].TaskExtra,
 	}
 	if open := t.OpenTurn(); open >= 0 && t.Phase != task.Ended {
