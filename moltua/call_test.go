@@ -100,6 +100,9 @@ func TestTransportSignsOnlyForCarriers(t *testing.T) {
 		assert.Equal(t, "body", sent.body)
 	}
 	require.ErrorContains(t, post("https://elsewhere.test"+route), "not signing")
+	for _, own := range []string{"/tasks/claim", "/push", "/tasks/1/cancel"} {
+		require.ErrorContains(t, post(f.SIM.CallBase+"/"+f.SIM.Number.String()+own), "neither a send nor a GET")
+	}
 	require.NoError(t, post(f.SIM.CallBase+"/file"))
 	assert.Empty(t, out.seen[2].Header.Get(moltprotocol.HeaderSignature))
 

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"slices"
 	"strings"
 
 	"github.com/molt-go/molt/internal/netguard"
@@ -18,8 +19,9 @@ import (
 // The target is the number in the URL's path. A signature names no host, so
 // whoever gets one could pass it on. Therefore the URL must be at the agent's
 // own carrier, or at the one that [Client.Lookup] names for the target; any
-// other is an error. A request with no number in its path goes out unsigned, and
-// so does one that follows a redirect.
+// other is an error. So is any request but a send or a GET, since an A2A client
+// takes its URL from a card that somebody else wrote. A request with no number
+// in its path goes out unsigned, and so does one that follows a redirect.
 func (c *Client) Transport(base http.RoundTripper) http.RoundTripper {
 	return signingTransport{c, base}
 }
@@ -55,6 +57,9 @@ func (t signingTransport) signed(req *http.Request, target moltnumber.Number) (*
 			return nil, fmt.Errorf("moltua: reading a request to sign it: %w", err)
 		}
 	}
+	if err := checkRoute(req, target); err != nil {
+		return nil, err
+	}
 	if err := t.checkHost(req, target); err != nil {
 		return nil, err
 	}
@@ -72,6 +77,18 @@ func (t signingTransport) signed(req *http.Request, target moltnumber.Number) (*
 	}
 	req.RequestURI = "" // a reverse proxy leaves the path that it was asked for
 	return req, t.client.signInto(req, target, body)
+}
+
+// checkRoute keeps a card from steering a signed request to the agent's own queue or settings.
+func checkRoute(req *http.Request, target moltnumber.Number) error {
+	if req.Method == "" || req.Method == http.MethodGet {
+		return nil
+	}
+	_, route, found := strings.Cut(req.URL.EscapedPath(), "/"+target.String())
+	if found && slices.Contains([]string{"", "/message", "/tasks/send", "/tasks/sendSubscribe"}, strings.TrimSuffix(route, "/")) {
+		return nil
+	}
+	return fmt.Errorf("moltua: not signing for %.120q, which is neither a send nor a GET", req.URL.Path)
 }
 
 func (t signingTransport) checkHost(req *http.Request, target moltnumber.Number) error {
