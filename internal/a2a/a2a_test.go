@@ -152,11 +152,28 @@ func TestEvents(t *testing.T) {
 	}
 }
 
+// asAnswer returns the parts of a task's status message and artifacts, with each artifact's label on its first.
+func asAnswer(t *testing.T, task *a2a.Task) (parts a2a.Parts) {
+	if m := task.Status.Message; m != nil {
+		parts = append(parts, m.Parts...)
+	}
+	for _, artifact := range task.Artifacts {
+		if len(artifact.Parts) == 0 {
+			continue
+		}
+		var first map[string]json.RawMessage
+		require.NoError(t, json.Unmarshal(artifact.Parts[0], &first))
+		first[a2a.ArtifactMember] = json.RawMessage(encode(t, artifact.Label))
+		parts = append(parts, json.RawMessage(encode(t, first)))
+		parts = append(parts, artifact.Parts[1:]...)
+	}
+	return parts
+}
+
 func TestArtifactsSurviveAsParts(t *testing.T) {
 	event, err := a2a.ReadEvent([]byte(events[1][1]))
 	require.NoError(t, err)
-	parts, err := event.Task.MoltParts()
-	require.NoError(t, err)
+	parts := asAnswer(t, event.Task)
 	assert.JSONEq(t, `[{"type":"text","text":"hi"},{"type":"text","text":"1","artifact":{"artifactId":"a","name":"n"}},{"type":"text","text":"2"},
 		{"type":"data","data":{},"artifact":{"artifactId":"b"}}]`, encode(t, parts))
 
@@ -343,8 +360,7 @@ func FuzzReadEvent(f *testing.F) {
 			require.Equal(t, once, written(t, v, again))
 		}
 		if event.Task != nil {
-			parts, err := event.Task.MoltParts()
-			require.NoError(t, err)
+			parts := asAnswer(t, event.Task)
 			loose, artifacts := a2a.SplitArtifacts(parts)
 			for _, artifact := range artifacts {
 				loose = append(loose, artifact.Parts...)

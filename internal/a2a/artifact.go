@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"encoding/json"
 	"errors"
-	"slices"
 	"strconv"
 
 	"github.com/molt-go/molt/internal/strictjson"
@@ -41,26 +40,9 @@ func (a *Artifact) UnmarshalJSON(data []byte) error {
 	return nil
 }
 
-// MoltParts returns the artifact's parts, with its label on the first.
-func (a Artifact) MoltParts() (Parts, error) {
-	if len(a.Parts) == 0 {
-		return nil, nil
-	}
-	first, err := strictjson.UnmarshalOpen(a.Parts[0], new(labeledJSON))
-	if err != nil {
-		return nil, err
-	}
-	parts := slices.Clone(a.Parts)
-	parts[0], err = strictjson.MarshalOpen(labeledJSON{&a.Label}, first)
-	return parts, err
-}
-
-type labeledJSON struct {
-	Label *Label `json:"artifact"`
-}
-
-// SplitArtifacts undoes [Artifact.MoltParts]. It returns the parts that come
-// before any label, and the artifacts. A label whose id was seen before continues that artifact.
+// SplitArtifacts reads an answer in which each artifact's first part has its label. It
+// returns the parts that come before any label, and the artifacts. A label whose id
+// was seen before continues that artifact.
 func SplitArtifacts(parts Parts) (loose Parts, artifacts []Artifact) {
 	position := map[string]int{}
 	for _, run := range Runs(Label{}, parts) {

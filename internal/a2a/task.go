@@ -39,23 +39,6 @@ func (t *Task) check() error {
 	return nil
 }
 
-// MoltParts returns what the task has to say as one answer: the parts of its
-// status message, and then those of [Artifact.MoltParts] for each artifact.
-func (t *Task) MoltParts() (Parts, error) {
-	parts := Parts{}
-	if m := t.Status.Message; m != nil {
-		parts = append(parts, m.Parts...)
-	}
-	for _, artifact := range t.Artifacts {
-		more, err := artifact.MoltParts()
-		if err != nil {
-			return nil, err
-		}
-		parts = append(parts, more...)
-	}
-	return parts, nil
-}
-
 // A TaskList is the result of [MethodList].
 type TaskList struct {
 	Tasks         []*Task
