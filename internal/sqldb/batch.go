@@ -3,6 +3,7 @@ package sqldb
 import (
 	"context"
 	"errors"
+	"runtime"
 	"slices"
 	"sync"
 	"time"
@@ -71,6 +72,8 @@ func (b *Batcher[T]) withdraw(w *waiter[T]) bool {
 }
 
 func (b *Batcher[T]) lead(ctx context.Context, leader *waiter[T]) {
+	// Requests that only wait for a processor get the chance to join. With none, this costs nothing.
+	runtime.Gosched()
 	b.mu.Lock()
 	n := min(len(b.waiting), maxBatch-1)
 	batch := append([]*waiter[T]{leader}, b.waiting[:n]...)
