@@ -16,6 +16,7 @@ import (
 type SQL struct {
 	db       *sqldb.DB
 	writes   sqldb.Batcher[*pendingWrite]
+	updates  sqldb.Batcher[*pendingWrite] // on PostgreSQL, those that spend no nonce
 	reads    sqldb.Batcher[*pendingRead]
 	pieces   sqldb.Batcher[[]any]
 	profiles profileCache
@@ -35,6 +36,7 @@ func NewSQL(ctx context.Context, pool *sql.DB) (*SQL, error) {
 	}
 	s := &SQL{db: db}
 	s.writes.Run = s.commit
+	s.updates.Run = s.commit
 	s.reads.Run = s.readAgents
 	s.pieces.Run = s.commitPieces
 	return s, nil

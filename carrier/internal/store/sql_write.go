@@ -34,7 +34,12 @@ func (s *SQL) Write(ctx context.Context, w Write) error {
 		p.row = []any{t.ID, t.Version, t.Callee, t.Dialed, t.Owner, nullable(t.Ref), t.Scope, nullable(t.Session), t.Generation,
 			nullable(t.List), int64(t.Phase), millis(t.Until), int64(t.Line()), millis(t.SetAsideAt()), millis(t.Updated), content}
 	}
-	if err := s.writes.Do(ctx, p); err != nil {
+	// PostgreSQL works on one batch while it flushes another, and each then needs fewer statements.
+	batcher := &s.writes
+	if s.db.Dialect == sqldb.Postgres && w.Task != nil && w.Task.Version > 1 && w.Nonce.Key == "" {
+		batcher = &s.updates
+	}
+	if err := batcher.Do(ctx, p); err != nil {
 		return err
 	}
 	return p.outcome
