@@ -112,8 +112,9 @@ func (s *SQL) readAgents(ctx context.Context, reads []*pendingRead) error {
 			byNumber[number.String()] = nil
 		}
 	}
+	// With VALUES PostgreSQL keeps one plan, where for a plain list it would plan each query anew.
 	numbers := padded(slices.Collect(maps.Keys(byNumber)))
-	agents, err := s.agents(ctx, `number IN `+sqldb.Placeholders(1, len(numbers)), append([]any{millis(reads[0].now)}, numbers...)...)
+	agents, err := s.agents(ctx, `number IN (VALUES `+sqldb.Placeholders(len(numbers), 1)+`)`, append([]any{millis(reads[0].now)}, numbers...)...)
 	if err != nil {
 		return err
 	}
