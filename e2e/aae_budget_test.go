@@ -60,7 +60,8 @@ func (r budgetReplica) RoundTrip(request *http.Request) (*http.Response, error) 
 // book returns the reservation, or "" if a budget is used up.
 func (r budgetReplica) book(t *testing.T, h budgetHolder, price string) string {
 	transport := tr.Must(aae.NewTransport(aae.TransportConfig{URL: budgetService, Credentials: h.chain, Signer: h.signer, Base: r}))(t)
-	response := tr.Must((&http.Client{Transport: transport}).Post(budgetService+"/book?price="+price, "", nil))(t)
+	response, err := (&http.Client{Transport: transport}).Post(budgetService+"/book?price="+price, "", nil)
+	require.NoError(t, err)
 	defer response.Body.Close()
 	body := string(tr.Must(io.ReadAll(response.Body))(t))
 	if response.StatusCode != http.StatusOK {
