@@ -173,7 +173,7 @@ func drainRiver(b *testing.B, tasks int) time.Duration {
 }
 
 // BenchmarkSlowHandlers has 5,000 tasks wait on the handlers of 100 Agents. The
-// memory is that of the whole process: the carrier, the agents and the callers.
+// memory is that of the whole process: the carrier and the agents.
 func BenchmarkSlowHandlers(b *testing.B) {
 	const tasks = 5000
 	for b.Loop() {
@@ -199,11 +199,15 @@ func BenchmarkSlowHandlers(b *testing.B) {
 		}
 
 		var callers sync.WaitGroup
-		for i := range tasks {
-			callers.Go(func() { agents[0].Send(agents[i%loadAgents], tc.Text(fmt.Sprint(i), "Think it over.")) })
-			if i%100 == 99 {
-				until(b, func() bool { return running.Load() > int64(i) })
+		for sent := 0; sent < tasks; sent += len(agents) {
+			// Callers hang up once their tasks run, which keeps the process within 16,000 open files.
+			ctx, hangUp := context.WithCancel(b.Context())
+			for _, to := range agents {
+				req := agents[0].Request(http.MethodPost, to.Number, "/tasks/send", tc.Text(fmt.Sprint(sent), "Think it over."))
+				callers.Go(func() { tc.Do(req.WithContext(ctx)) })
 			}
+			until(b, func() bool { return running.Load() >= int64(sent+len(agents)) })
+			hangUp()
 		}
 		time.Sleep(35 * time.Second) // past the ring time, so that every lease is renewed
 		var memory runtime.MemStats
