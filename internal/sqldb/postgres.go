@@ -87,7 +87,8 @@ func (db *DB) openPostgres(ctx context.Context) error {
 		// A client that stops in the middle of a long result is not idle, and only this ends it.
 		db.begin += fmt.Sprintf("; set local tcp_user_timeout = %d", silenceLimit.Milliseconds())
 	}
-	if flush == "off" {
+	db.flushes = flush != "off"
+	if !db.flushes {
 		db.begin += "; set local synchronous_commit = on"
 	}
 

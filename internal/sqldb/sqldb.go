@@ -41,6 +41,7 @@ type DB struct {
 	// others wait here, and so leave the rest of the pool to readers.
 	writers chan struct{}
 	begin   string // what starts a transaction on PostgreSQL
+	flushes bool   // it is PostgreSQL, and flushes a commit without being told to
 
 	lastReady atomic.Pointer[time.Time]
 

@@ -16,7 +16,7 @@ import (
 type SQL struct {
 	db       *sqldb.DB
 	writes   sqldb.Batcher[*pendingWrite]
-	updates  sqldb.Batcher[*pendingWrite] // on PostgreSQL, those that spend no nonce
+	updates  sqldb.Batcher[*pendingWrite] // on PostgreSQL, those that only replace a task
 	reads    sqldb.Batcher[*pendingRead]
 	pieces   sqldb.Batcher[[]any]
 	profiles profileCache
@@ -36,7 +36,7 @@ func NewSQL(ctx context.Context, pool *sql.DB) (*SQL, error) {
 	}
 	s := &SQL{db: db}
 	s.writes.Run = s.commit
-	s.updates.Run = s.commit
+	s.updates.Run = s.commitUpdates
 	s.reads.Run = s.readAgents
 	s.pieces.Run = s.commitPieces
 	return s, nil

@@ -136,6 +136,7 @@ func TestSQLReportsAFailureAtAnyStepAndCommitsNothing(t *testing.T) {
 		"ChangeCircuit":     func() error { return s.ChangeCircuit(ctx, "agent", same) },
 		"Write, nonce":      write(store.Write{Nonce: nonce}),
 		"Write, new":        write(store.Write{Nonce: nonce, Task: version(1)}),
+		"Write, update":     write(store.Write{Task: version(2)}),
 		"Write, marked":     write(store.Write{Mark: nonce, Task: version(1)}),
 		"Write, limited":    write(store.Write{Task: version(2), Limits: store.Limits{MaxLines: 1, MaxLeases: 1, Behind: true, MaxPending: 1}}),
 		"Task":              func() error { return errOf(s.Task(ctx, "task")) },

@@ -36,7 +36,7 @@ func (s *SQL) Write(ctx context.Context, w Write) error {
 	}
 	// PostgreSQL works on one batch while it flushes another, and each then needs fewer statements.
 	batcher := &s.writes
-	if s.db.Dialect == sqldb.Postgres && w.Task != nil && w.Task.Version > 1 && w.Nonce.Key == "" {
+	if s.db.Dialect == sqldb.Postgres && w.replacesOnly() {
 		batcher = &s.updates
 	}
 	if err := batcher.Do(ctx, p); err != nil {
@@ -50,6 +50,14 @@ func nullable(text string) any {
 		return nil
 	}
 	return text
+}
+
+func (w Write) replacesOnly() bool {
+	return w.Task != nil && w.Task.Version > 1 && w.Nonce.Key == "" && w.Mark.Key == "" && !w.any()
+}
+
+func (s *SQL) commitUpdates(ctx context.Context, batch []*pendingWrite) error {
+	return s.db.Single(ctx, func(tx *sqldb.Tx) error { return put(ctx, tx, batch) })
 }
 
 func (s *SQL) commit(ctx context.Context, batch []*pendingWrite) error {
