@@ -230,7 +230,10 @@ func TestSendWaitsBeyondAWordOfWorking(t *testing.T) {
 	replying.Go(func() {
 		var task moltua.StoredTask
 		assert.Eventually(t, func() bool {
-			for waiting := range bob.Inbox(t.Context()) {
+			for waiting, err := range bob.Inbox(t.Context()) {
+				if err != nil {
+					break
+				}
 				task = waiting
 			}
 			return task.TaskID != ""
