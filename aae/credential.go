@@ -30,6 +30,9 @@ const (
 // the credential's new id, which [artifact.Peek] reads. An endpoint that ends in
 // "/revocation/" and a UUID, such as one that a registry has reserved, gives the
 // credential that id instead.
+//
+// A verifier knows an envelope by its id, so two that are issued with one such
+// endpoint can share a single use or a budget. Write "{id}" to keep them apart.
 func IssueCredential(signer *did.Signer, e *Envelope, opts ...artifact.Option) ([]byte, error) {
 	id, err := e.credentialID("")
 	if err != nil {

@@ -43,6 +43,9 @@ type Request struct {
 	Jurisdiction      string   `json:"jurisdiction,omitzero"`
 	CounterpartyScore *float64 `json:"counterparty_score,omitzero"`
 
+	// SteppedUp says that the service has made an extra check of its own choosing for
+	// this request, such as a second factor. HumanApproved says that it has a person's
+	// approval. They lift the thresholds of [Limits], and never the budget.
 	SteppedUp     bool `json:"stepped_up,omitzero"`
 	HumanApproved bool `json:"human_approved,omitzero"`
 }

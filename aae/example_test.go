@@ -152,7 +152,9 @@ func ExampleGate() {
 		Verifier: verifier,
 		URL:      server.URL,
 		Call: func(r *http.Request, _ []byte) (aae.Call, error) {
-			return aae.Call{Action: "https://hotel.example/actions/" + r.PathValue("name")}, nil
+			// The service names the price. With no amount, no threshold or budget applies.
+			action := "https://hotel.example/actions/" + r.PathValue("name")
+			return aae.Call{Action: action, Amount: "450", Currency: "EUR"}, nil
 		},
 	}))
 	mux.Handle("POST /actions/{name}", gate.Middleware(handler))

@@ -62,34 +62,57 @@ type Duration struct {
 	TTL *int `json:"ttl,omitzero"`
 	// MaxSessionDuration is in seconds.
 	MaxSessionDuration *int `json:"maxSessionDuration,omitzero"`
-	// AllowedDays run from 1 for Monday to 7 for Sunday.
+	// AllowedDays run from 1 for Monday to 7 for Sunday. A request has to fall on one
+	// of them and within AllowedHours. See [Hours] for a window that passes midnight.
 	AllowedDays  []int  `json:"allowedDays,omitzero"`
 	AllowedHours *Hours `json:"allowedHours,omitzero"`
 	// Timezone is an IANA name, and is required with days or hours.
 	Timezone string `json:"timezone,omitzero"`
 }
 
-// Hours allow Start ≤ hour < End, wrapping past midnight when Start > End.
-// Both run from 0 to 23.
+// Hours allow a request whose hour is at least Start and less than End. Both run
+// from 0 to 23, and equal values allow nothing.
+//
+// If Start is greater than End, the window is a night: it allows the hours from
+// Start to midnight, and those from midnight to End. Each hour belongs to the day
+// on which it falls, and not to the day on which the night began. Friday from 22
+// to 6 therefore allows Friday 02:00 and Friday 23:00, and denies Saturday 02:00.
+// Adding Saturday to [Duration.AllowedDays] allows that, and Saturday 23:00 too.
+// To allow one night alone, set IssuedAt and ExpiresAt instead.
 type Hours struct {
 	Start int `json:"start"`
 	End   int `json:"end"`
 }
 
-// Limits bound transactions, which are the requests that have an amount. The
-// three thresholds must not decrease.
+// Limits apply to transactions, which are the requests that have an amount. A
+// request with no amount passes all of them, so a service has to set [Call.Amount]
+// wherever money moves.
+//
+// A threshold is not a cap. It is compared with one transaction at a time, so a
+// threshold of 500 allows any number of payments of 500. A larger payment is denied
+// only until the service sets [Call.SteppedUp] or [Call.HumanApproved], and then any
+// amount passes. This package asks nobody for either, and the envelope cannot say
+// who has to approve. To bound what an agent spends, set TotalBudget.
+//
+// The three thresholds must not decrease in the order of their fields.
 type Limits struct {
-	// Above AutonomousThreshold or StepUpThreshold a request needs step-up or approval.
+	// AutonomousThreshold is the largest amount that passes with no further check. A
+	// larger one is denied unless the request is SteppedUp or HumanApproved.
 	AutonomousThreshold Amount `json:"autonomousThreshold,omitzero"`
-	StepUpThreshold     Amount `json:"stepUpThreshold,omitzero"`
-	// Above ApprovalThreshold a request needs a human's approval.
-	ApprovalThreshold      Amount `json:"approvalThreshold,omitzero"`
-	MaxTransactionsPerHour *int   `json:"maxTransactionsPerHour,omitzero"`
+	// StepUpThreshold has the same effect as AutonomousThreshold, and adds nothing
+	// when that is set. It is not the most that a step-up allows.
+	StepUpThreshold Amount `json:"stepUpThreshold,omitzero"`
+	// ApprovalThreshold is the largest amount that passes without a human. A larger
+	// one is denied unless the request is HumanApproved, even after a step-up.
+	ApprovalThreshold Amount `json:"approvalThreshold,omitzero"`
+	// MaxTransactionsPerHour bounds the number of transactions in any 60 minutes.
+	MaxTransactionsPerHour *int `json:"maxTransactionsPerHour,omitzero"`
 	// TotalBudget bounds the sum of all transactions in the envelope's life, those of
 	// every sub-agent included. No approval lifts it, and it needs a Currency. §2.8
 	// has no such member, so a verifier that does not know it refuses the envelope.
 	TotalBudget Amount `json:"totalBudget,omitzero"`
-	// Currency is USDC, EUR, CHF or USD.
+	// Currency is USDC, EUR, CHF or USD, and a transaction in another is denied. If
+	// it is empty, the thresholds compare bare numbers, whatever their currency.
 	Currency string `json:"currency,omitzero"`
 }
 
@@ -103,8 +126,12 @@ type Scope struct {
 
 // Obligations hold whatever the other limits say.
 type Obligations struct {
-	RequireHumanApprovalAbove Amount   `json:"requireHumanApprovalAbove,omitzero"`
-	ToolAllowlist             []string `json:"toolAllowlist,omitzero"`
+	// RequireHumanApprovalAbove has the same effect as [Limits.ApprovalThreshold], and
+	// the lower of the two counts. It applies to one transaction at a time, is no cap,
+	// and does not apply to a request with no amount, even if it is "0". See [Limits].
+	RequireHumanApprovalAbove Amount `json:"requireHumanApprovalAbove,omitzero"`
+	// ToolAllowlist holds patterns for a request's Tool. A request that names no tool passes.
+	ToolAllowlist []string `json:"toolAllowlist,omitzero"`
 }
 
 // Validity says who issued an envelope, to whom and for how long. All but the
@@ -115,15 +142,17 @@ type Validity struct {
 	IssuedAt      time.Time `json:"issuedAt,omitzero"`
 	ExpiresAt     time.Time `json:"expiresAt,omitzero"`
 	// RevocationEndpoint is an HTTPS URL.
-	RevocationEndpoint string  `json:"revocationEndpoint,omitzero"`
-	OnChainAnchor      *Anchor `json:"onChainAnchor,omitzero"`
+	RevocationEndpoint string `json:"revocationEndpoint,omitzero"`
+	// OnChainAnchor is the envelope's chain anchor, not a trust anchor: see [Anchor].
+	OnChainAnchor *Anchor `json:"onChainAnchor,omitzero"`
 	// SingleUse lets a [Verifier] allow one request in all, counting those of
 	// sub-agents. §2.8 has no such member, so other verifiers may ignore it.
 	SingleUse bool `json:"singleUse,omitzero"`
 }
 
-// An Anchor names the transaction that holds an envelope's hash. This package
-// carries it and does not check it.
+// An Anchor is a chain anchor: it names the blockchain transaction that holds an
+// envelope's hash. This package carries it and does not check it. For the trust
+// anchors of scores, see [github.com/molt-go/molt/moltrust/score.WithAnchors].
 type Anchor struct {
 	Chain  string `json:"chain"`
 	Block  int    `json:"block"`

@@ -14,10 +14,11 @@ import (
 	"github.com/molt-go/molt/registry/ledger"
 )
 
-// ErrPending means that an anchor is stored, and not yet published and final.
+// ErrPending means that a chain anchor is stored, and not yet published and final.
 var ErrPending = errors.New("registry: the anchor is not published yet")
 
-// An Anchor is something that a ledger's transaction was seen to commit to.
+// An Anchor is a chain anchor that was verified: a hash that a transaction was seen to
+// record. For the trust anchors of scores, see [Config.ScoreOptions].
 type Anchor struct {
 	// Event is "AgentRegistration", "Violation", "ViolationReversal" or the operator's own.
 	Event string
@@ -30,13 +31,15 @@ type Anchor struct {
 	Receipt ledger.Receipt
 }
 
-// VerifyAnchor checks an anchor against a ledger of your own choosing (§6.3):
+// VerifyAnchor checks a chain anchor against a ledger of your own choosing (§6.3):
 // that a transaction from one of the operator's published wallets holds the
 // artifact's hash, or a root that its inclusion proof leads to. id is a DID, the
 // id of a violation or reversal, or "sha256:" and a hash.
 //
 // If reader is a [ledger.Tracker], the transaction must be as final as the reader
 // demands, or the error is both [ErrPending] and [ledger.ErrNotFinal].
+//
+// It says nothing of whether a DID is a trust anchor: see [Config.ScoreOptions].
 func (c *Client) VerifyAnchor(ctx context.Context, id string, reader ledger.Reader) (Anchor, error) {
 	if reader == nil {
 		return Anchor{}, errors.New("registry: VerifyAnchor needs a ledger to read")

@@ -33,11 +33,11 @@ type Config struct {
 	// mounted under. It is required, and is HTTPS, or HTTP to an address on
 	// loopback or in AllowedNetworks. Credentials will name it, so keep it.
 	URL string
-	// Publisher takes the anchors. With none they wait in the database, and are
+	// Publisher takes the chain anchors. With none they wait in the database, and are
 	// published once there is one. Those in a [ledger.Log] are published again
 	// once there is a chain.
 	Publisher ledger.Publisher
-	// FormerSenders are wallets that sent anchors before the Publisher's. They
+	// FormerSenders are wallets that sent chain anchors before the Publisher's. They
 	// stay in the operator's DID document, so that their anchors keep verifying.
 	FormerSenders []string
 
@@ -64,8 +64,8 @@ type Config struct {
 	KYCProviders []string
 	// Organization is the operator's name on the agent card. Empty means the host of URL.
 	Organization string
-	// ScoreOptions choose the scoring model, for example score.WithAnchors. With
-	// none it is the specification's, which a ring of new keys can game. A
+	// ScoreOptions choose the scoring model, for example the trust anchors of
+	// score.WithAnchors. With none it is the specification's, which new keys can game. A
 	// database keeps the model that it is first opened with, and [New] fails with
 	// [ErrScoringDiffers] for another.
 	ScoreOptions []score.Option
@@ -78,9 +78,12 @@ type Config struct {
 	Settlements flagscore.Source
 	// OnConfirmedFlag is told, in the background, of each flag whose outcome is
 	// CONFIRMED or PARTIAL (§11.4). It has 30 s. After an error or a crash it is told
-	// again two minutes later, so it can hear of a flag twice. Give all replicas the same.
+	// again two minutes later, so it can hear of a flag twice. One replica gives each
+	// notice. Give all the same function, since one without it stores an outcome in silence.
 	OnConfirmedFlag func(context.Context, flagscore.Flag, flagscore.Outcome) error
-	// AnchorFlagScore anchors the track record at the end of each quarter (§11.3).
+	// AnchorFlagScore makes a chain anchor after each calendar quarter (§11.3), with an
+	// id like "flagscore:2026-Q1". It records the FlagScore of all quarters as it stood at
+	// that one's end. Trust anchors are another matter, and are set in ScoreOptions.
 	AnchorFlagScore bool
 	// Fees puts a price on chosen writes. With nil all are free.
 	Fees *fee.Schedule

@@ -75,6 +75,17 @@ func FromContext(ctx context.Context) (Caller, bool) {
 //
 // A refusal is 403, with a JSON body whose "error" is trust_check_failed,
 // trust_score_withheld, trust_score_insufficient or trust_api_unavailable.
+//
+// The gate reads the payer from a header of up to 64 KiB:
+//
+//   - In x402 it is the "from" of an EIP-3009 or Permit2 authorization, or the "payer"
+//     of a batch settlement's channel.
+//   - In MPP it is the address in "source".
+//   - On Solana, in either protocol, it is each signer of the transaction. The one who
+//     pays the network's fee counts only if it signs alone or authorizes a transfer.
+//
+// A payment with no such wallet, such as one by card or on another network, names
+// nobody. Then no wallet beside it counts either.
 func RequireScore(config GateConfig) (func(http.Handler) http.Handler, error) {
 	switch {
 	case config.Client.unmade():

@@ -3,7 +3,7 @@ package registry
 import "context"
 
 // Run does the background work until ctx ends, and then returns nil. It
-// refreshes the whole graph's scores, publishes anchors, settles stakes and
+// refreshes the whole graph's scores, publishes chain anchors, settles stakes and
 // flags, and deletes what is past its retention. A job that fails is logged and
 // tried again, and holds up no other. Every replica calls Run.
 func (r *Registry) Run(ctx context.Context) error {

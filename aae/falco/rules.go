@@ -5,6 +5,30 @@
 //
 // Falco detects and does not prevent. It also sees no URL inside TLS, so only
 // the patterns that are file paths become rules.
+//
+// # Why the settings are needed
+//
+//   - "rule_matching: all". By default Falco stops at the first rule that matches,
+//     so one of its own could hide a generated one.
+//   - "base_syscalls.all: true". By default Falco does not trace write. Tracing it
+//     costs processor time.
+//   - "json_output", with tags and output fields. A rule's tags name the agent and
+//     the denied action.
+//   - "http_output", if a registry is given. Falco posts each alert to the
+//     registry's /vc/ipr/submit, with MOLT_REPORTER_KEY as the URL's password.
+//     Percent-encode a key that has punctuation.
+//
+// The rules watch for opening or writing a denied path. The percent escapes of a
+// "file:" URL are decoded first. The rules name the engine version of Falco 0.40,
+// need its field k8s.pod.label, and have the priority CRITICAL.
+//
+// # Sending alerts to a registry
+//
+// With falcosidekick, point its webhook at /vc/ipr/submit, and put the reporter key
+// in the custom header X-Admin-Key. The registry ignores the alerts of other rules.
+// Of alerts that differ only in their time, it keeps one a minute. Falco does not
+// resend a refused alert, and every alert counts against the registry's 100 writes
+// a second, so let falcosidekick's minimumpriority filter a noisy cluster.
 package falco
 
 import (

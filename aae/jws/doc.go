@@ -17,12 +17,31 @@
 //  8. The envelope is not revoked, nor its subject deactivated.
 //  9. The chain only narrows, and leads to a trusted principal.
 //
-// Beyond the draft, an action must also pass the constraints of each ancestor,
-// and counts against their budgets, rates and single use. Otherwise an agent could
-// escape those by delegating to itself.
+// A failure is a [*Rejection] that names its step. [Verifier.Accept] takes only the
+// steps that need no action. [Verifier.IssueVerdict] signs the outcome with its whole
+// record, so that anyone with the key can check it with [VerifyVerdict].
 //
-// [Verifier.IssueVerdict] signs the outcome, and [VerifyVerdict] lets anyone
-// check it.
+// A JWS has at most 16 KiB, and a chain at most 8 delegations. A challenge is good
+// once, for 300 s. The member constraints may be an object or an array. In the
+// window of a rate, a month is 31 days and a year is 366.
 //
-// A JWS has at most 16 KiB, and a chain at most 8 delegations.
+// # Where the verifier is stricter than the draft
+//
+//   - The first envelope's issuer must be one of [Config.Principals], unless you set
+//     AnyPrincipal. For a chain that leads to no principal, the verifier stores no
+//     nonce and asks no revocation_check.
+//   - A required max_transaction_value denies a value that the service has not
+//     marked as [Action.RailVerified] (§17.1.2).
+//   - An action must also pass the constraints of each ancestor, and counts against
+//     their budgets, rates and single use. Otherwise an agent could escape those by
+//     delegating to itself.
+//   - A deactivated subject fails step 8, even where the service vouches for it as
+//     the Presenter.
+//   - The constraint total_budget, with a value and a currency, is this package's
+//     own. It cannot be made optional, and needs a value that is RailVerified.
+//   - An envelope is refused for an unknown member of its mandate or of a known
+//     constraint, and for a restriction that is misspelt or in the wrong place.
+//   - The latest of not_before, validFrom, issuanceDate and nbf begins the envelope.
+//     The earliest of not_after, validUntil, expirationDate and exp ends it.
+//   - A credentialStatus is refused, since only revocation_check is asked.
 package jws

@@ -2,6 +2,11 @@
 // are each permitted but harmful in their order. Begin with [New], and call
 // [Monitor.Check] before each action. It adds to authorization and never
 // replaces it, since an agent that picks its own session ids can start afresh.
+//
+// The check compares an action with each earlier one of the session. Their residual
+// is how much harder the new action is to undo, times the overlap of the two paths.
+// It is doubled, up to 0.9, when the new action destroys what the earlier one only
+// read or changed. The highest residual decides the [Verdict].
 package sas
 
 import (

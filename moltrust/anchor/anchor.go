@@ -1,9 +1,12 @@
-// Package anchor commits artifacts to a chain and checks such commitments (§6).
-// It does no I/O: you send and fetch the transactions.
+// Package anchor makes and checks chain anchors (§6). A chain anchor is an artifact's
+// hash in a blockchain transaction, which shows that the artifact existed by then.
+// It has nothing to do with a trust anchor, which is an agent that scores start from:
+// see [github.com/molt-go/molt/moltrust/score.WithAnchors].
 //
-// To anchor one artifact, send the [Anchor.Calldata] of its [HashJSON]. To anchor
+// To record one artifact, send the [Anchor.Calldata] of its [HashJSON]. To record
 // many, do the same with the root of a [NewBatch], and hand out its proofs.
-// [Verify] and [VerifyInclusion] check a transaction.
+// [Verify] and [VerifyInclusion] check a transaction's input and sender. The package
+// does no I/O, so you send and fetch the transactions, and judge whether they are final.
 package anchor
 
 import (
@@ -59,7 +62,8 @@ func (h *Hash) UnmarshalText(text []byte) (err error) {
 	return err
 }
 
-// Anchor is what one transaction commits to.
+// An Anchor is a chain anchor: the event and hash that one transaction records. For
+// the trust anchors of scores, see [github.com/molt-go/molt/moltrust/score.WithAnchors].
 type Anchor struct {
 	// Event is 1 to 64 letters, digits, hyphens and underscores.
 	Event string

@@ -8,6 +8,19 @@
 // To issue, fill in the claims and call the function for their kind, such as
 // [IssueAuthorization]. An interaction proof takes two parties, and begins with
 // [ProposeInteraction]. Issuers refuse whatever a verifier would call malformed.
+//
+// # How an artifact is read
+//
+// A verifier reads values from the canonical bytes that were signed. Unknown members
+// are signed and kept. A duplicate member, a known member in another case, invalid
+// UTF-8, more than 64 levels or more than 1 MiB is malformed. An issuer refuses a
+// number that RFC 8785 would round. JSON-LD contexts are never fetched or expanded.
+//
+// The members of a §2.1 proof are unsigned, so they only say which key to try. That
+// key must be the issuer's, and be listed in its assertionMethod.
+//
+// The type of an interaction proof is InteractionProof alone, so that a responder is
+// never led to sign something that would also read as a credential.
 package artifact
 
 import (

@@ -33,10 +33,12 @@ type Flag struct {
 	// AnomalyScore is from 0 to 100.
 	AnomalyScore float64 `json:"anomalyScore"`
 	// The other members are optional.
-	Signals     []string `json:"signals,omitempty"`
-	Assessment  string   `json:"assessment,omitempty"`
-	Source      string   `json:"source,omitempty"`
-	AnchorBlock int      `json:"anchorBlock,omitempty"`
+	Signals    []string `json:"signals,omitempty"`
+	Assessment string   `json:"assessment,omitempty"`
+	Source     string   `json:"source,omitempty"`
+	// AnchorBlock is the number of the block that holds the flag's chain anchor, and is
+	// not checked. For trust anchors, see score.WithAnchors.
+	AnchorBlock int `json:"anchorBlock,omitempty"`
 }
 
 // A Verdict says whether a flag was borne out.

@@ -25,7 +25,8 @@ type Edge struct {
 	// Source says who reported the dealing. It may be empty.
 	Source string    `json:"source,omitempty"`
 	At     time.Time `json:"interaction_at"`
-	// Anchor names a transaction that records the dealing. It may be empty.
+	// Anchor is a chain anchor: the blockchain transaction that records the dealing. It
+	// may be empty, and is not checked. For trust anchors, see score.WithAnchors.
 	Anchor string `json:"on_chain_anchor,omitempty"`
 }
 

@@ -10,6 +10,20 @@
 //
 // A signature says nothing about what kind of object it covers. Give each kind
 // a type member, and check it in the payload.
+//
+// # Verifying with Digital Bazaar's libraries
+//
+// The npm package @digitalbazaar/vc verifies a credential that has an eddsa-jcs-2022
+// proof, and vc-bitstring-status-list reads its bit in a registry's status list,
+// which always has that proof. The program e2e/npm/w3c/verify.mjs does both. Mind
+// these points:
+//
+//   - Pass verifyMatchingIssuers: false, since the registry signs the list for every
+//     issuer. Then check yourself that the list is the registry's.
+//   - A revoked credential is still "verified". The bit is in "status".
+//   - The libraries do not look at a key's "revoked" or a document's "deactivated",
+//     so have your document loader refuse such keys.
+//   - W3C wants an id to be a URL, so write a reserved id as urn:uuid:ID.
 package proof
 
 import (

@@ -7,6 +7,11 @@
 //
 // It fails closed. No answer is [moltrust.ErrUnreachable], which never counts as
 // good. [NewTolerant] is the one way to accept a credential during an outage.
+//
+// A [Client] also fails on a 404, on an answer that is stale or about another id,
+// and on an index that lies outside its status list. A URL in a credential must be
+// HTTPS and public, unless it is in [Config.AllowedNetworks] or is one of the
+// revocation routes of [Config.RegistryURL].
 package revocation
 
 import (

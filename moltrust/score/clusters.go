@@ -34,7 +34,10 @@ type Cluster struct {
 // first. An agent is in at most one of each kind.
 //
 // A whole network is closed too, so a closed group is left out if it holds an
-// anchor, or more than 50 agents and most of those who are endorsed.
+// trust anchor, or more than 50 agents and most of those who are endorsed. One member
+// of a closed group has at least 3 endorsers inside it. A group that has traded
+// endorsements with the main network is found by community detection, which can miss
+// it or find only a part.
 func (s *Scores) Clusters(ctx context.Context) ([]Cluster, error) {
 	if s.Len() == 0 {
 		return nil, nil

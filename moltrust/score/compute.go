@@ -141,7 +141,8 @@ func (s *Scores) Time() time.Time { return s.orEmpty().at }
 // Method returns the name of the computation method, such as [MethodReference].
 func (s *Scores) Method() string { return s.orEmpty().config.method }
 
-// Anchors returns the anchors, sorted.
+// Anchors returns the DIDs of the trust anchors that [WithAnchors] named, sorted. For
+// chain anchors, see [github.com/molt-go/molt/moltrust/anchor].
 func (s *Scores) Anchors() []string { return slices.Clone(s.orEmpty().config.anchors) }
 
 // Params returns the constants with which the scores were computed.

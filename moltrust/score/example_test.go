@@ -10,7 +10,7 @@ import (
 	"github.com/molt-go/molt/moltrust/score"
 )
 
-// Four new keys endorse each other, and get a score only if nobody is an anchor.
+// Four new keys endorse each other, and get a score only if no trust anchors are named.
 func Example() {
 	ctx, now := context.Background(), time.Date(2026, 6, 1, 0, 0, 0, 0, time.UTC)
 	keys := []string{"did:example:a", "did:example:b", "did:example:c", "did:example:d"}

@@ -51,7 +51,7 @@ type Endorser struct {
 	// Points is the endorser's share of the direct and propagated terms' points.
 	Points float64 `json:"points"`
 	// Flow and Backing are, in bounded scores, the endorser's parts of those of the [Result].
-	// Flow also comes from endorsers who are not rooted, and from being an anchor.
+	// Flow also comes from endorsers who are not rooted, and from being a trust anchor.
 	Flow    float64 `json:"anchor_flow,omitempty"`
 	Backing float64 `json:"backing,omitempty"`
 }

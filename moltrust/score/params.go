@@ -10,9 +10,13 @@ import (
 // The names of the computation methods. Scores computed with other parameters
 // than [DefaultParams] have "+custom" appended, so that they never pass for these.
 const (
+	// MethodReference is the specification's formula, in which every endorsement counts.
 	MethodReference = "moltrust-v0.7"
-	MethodAnchored  = "moltrust-v0.7+anchors"
-	MethodBounded   = "moltrust-v0.7+bounded"
+	// MethodAnchored counts only the endorsements that lead back to the trust anchors of
+	// [WithAnchors]. It does not mean that the score has a chain anchor (package anchor).
+	MethodAnchored = "moltrust-v0.7+anchors"
+	// MethodBounded also limits a score by the trust that reaches the agent: see [WithBoundedGain].
+	MethodBounded = "moltrust-v0.7+bounded"
 )
 
 // Params are the constants of the model. Start from [DefaultParams]: a zero
@@ -125,10 +129,12 @@ func WithParams(p Params) Option {
 	return Option{func(c *config) { c.Params = p }}
 }
 
-// WithAnchors names agents whom the caller trusts. An agent is rooted if it is an
-// anchor or has three rooted endorsers, and only endorsements by rooted agents
-// count. It therefore takes three anchors to root anyone else, and with an empty
-// list no endorsement counts. Repeated options add up.
+// WithAnchors names trust anchors, which are agents that you trust. An agent is
+// rooted if it is a trust anchor or has three rooted endorsers, and only endorsements
+// by rooted agents count. It therefore takes three trust anchors to root anyone else,
+// and with an empty list no endorsement counts. Repeated options add up.
+//
+// No blockchain is involved. For chain anchors, see [github.com/molt-go/molt/moltrust/anchor].
 func WithAnchors(dids ...string) Option {
 	dids = slices.Clone(dids)
 	return Option{func(c *config) {
@@ -138,7 +144,7 @@ func WithAnchors(dids ...string) Option {
 }
 
 // WithBoundedGain selects [MethodBounded], and needs [WithAnchors]. Trust flows from the
-// anchors along endorsements. An agent that too little of it reaches is not rooted, and
+// trust anchors along endorsements. An agent that too little of it reaches is not rooted, and
 // a score has a ceiling that rises with the trust that the agent's endorsers hold. What a
 // group of keys can gain thus depends on the trust that flows into it, and not on its size.
 // An endorser has one vote, which is its strongest endorsement in any vertical and counts

@@ -34,11 +34,11 @@ type Result struct {
 	SybilFlag bool
 	// Rooted is set, in anchored and bounded scores, for an agent whose endorsements count.
 	Rooted bool
-	// Flow is, in bounded scores, how much of the anchors' trust reaches the agent. Its
+	// Flow is, in bounded scores, how much trust reaches the agent from the trust anchors. Its
 	// unit is what the network's typical endorsement carries, and it takes [MinFlow] to be rooted.
 	Flow float64
 	// Backing is, in bounded scores, the number of endorsers, each counted by the trust that
-	// it holds: as 1 if it is an anchor or has a Flow of 20, and in proportion below that.
+	// it holds: as 1 if it is a trust anchor or has a Flow of 20, and in proportion below that.
 	Backing float64
 	// Conduct is, in bounded scores, the share of its points that the agent keeps. It is 1
 	// unless bilateral ones among its newest 100 interactions have gone badly.

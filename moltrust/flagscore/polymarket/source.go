@@ -3,6 +3,14 @@
 //
 // A flag's marketId is the market's number, its condition id or its slug. The specification
 // does not say when a result confirms a flag, so the rule [BySide] can be replaced.
+//
+// A flag stays open until its market is closed and has the status "resolved" or
+// "settled". The outcome that pays at least 0.99 has won.
+//
+// A source makes at most ten requests a second, which is a third of the API's limit.
+// After a network error, a 403, a 429 or a 5xx it waits a minute, or up to an hour if
+// Retry-After says so, and the flags stay open. It is tested on the shapes that
+// Polymarket's SDK reads, and has not been run against the API itself.
 package polymarket
 
 import (
