@@ -88,11 +88,13 @@ require (
 	modernc.org/memory v1.12.1 // indirect
 )
 
+// In the workspace these also serve cmd/molt, which may have none of its own, so every library is here.
 replace (
 	github.com/molt-go/molt/aae => ../aae
 	github.com/molt-go/molt/carrier => ../carrier
 	github.com/molt-go/molt/certchain => ../certchain
 	github.com/molt-go/molt/contrib/moltmcp => ../contrib/moltmcp
+	github.com/molt-go/molt/contrib/moltotel => ../contrib/moltotel
 	github.com/molt-go/molt/internal => ../internal
 	github.com/molt-go/molt/moltnumber => ../moltnumber
 	github.com/molt-go/molt/moltprotocol => ../moltprotocol

@@ -31,6 +31,27 @@ require_sibling() {
 	done
 }
 
+# fetch_from REPOSITORY CACHE: from here on, go gets our modules from that git
+# repository, as a user would. They go into the module cache CACHE, so that no
+# unpublished version enters the usual one, which still supplies all others.
+fetch_from() {
+	local base
+	base=$(base_path)
+	GOPROXY=file://$(go env GOMODCACHE)/cache/download,$(go env GOPROXY)
+	export GOPROXY GOMODCACHE=$2 GOPRIVATE=$base GOWORK=off GOFLAGS="-modcacherw -buildvcs=false"
+	export GIT_CONFIG_COUNT=1 GIT_CONFIG_KEY_0="url.file://$1.insteadOf" GIT_CONFIG_VALUE_0="https://$base"
+}
+
+# tidy_command: records the checksums of the siblings that cmd/molt requires.
+# Other modules need none, thanks to their replace lines. The command has no
+# such lines, because "go install …@version" refuses a module that has.
+tidy_command() (
+	cache=$(mktemp -d)
+	trap 'rm -rf "$cache"' EXIT
+	fetch_from "$PWD" "$cache"
+	go -C cmd/molt mod tidy 2> >(grep -v '^go: downloading' >&2)
+)
+
 # commit_later SUBJECT BODY: commits at least a second after HEAD, because
 # pseudo-versions with equal times sort by hash.
 commit_later() {

@@ -64,19 +64,3 @@ require (
 	modernc.org/mathutil v1.7.1 // indirect
 	modernc.org/memory v1.12.1 // indirect
 )
-
-replace (
-	github.com/molt-go/molt/aae => ../../aae
-	github.com/molt-go/molt/carrier => ../../carrier
-	github.com/molt-go/molt/certchain => ../../certchain
-	github.com/molt-go/molt/contrib/moltmcp => ../../contrib/moltmcp
-	github.com/molt-go/molt/contrib/moltotel => ../../contrib/moltotel
-	github.com/molt-go/molt/internal => ../../internal
-	github.com/molt-go/molt/moltnumber => ../../moltnumber
-	github.com/molt-go/molt/moltprotocol => ../../moltprotocol
-	github.com/molt-go/molt/moltrust => ../../moltrust
-	github.com/molt-go/molt/moltsim => ../../moltsim
-	github.com/molt-go/molt/moltua => ../../moltua
-	github.com/molt-go/molt/registry => ../../registry
-	github.com/molt-go/molt/testvectors => ../../testvectors
-)

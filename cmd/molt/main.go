@@ -32,6 +32,8 @@ func run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.
 			logActions(verb)
 		}
 	}
+	root.Version = thisBuild().String()
+	root.SetVersionTemplate("molt {{.Version}}\n")
 	root.SilenceErrors, root.SilenceUsage = true, true
 	root.SetArgs(append([]string{}, args...)) // cobra reads os.Args in place of nil
 	root.SetIn(stdin)

@@ -5,7 +5,6 @@ import (
 	"io"
 	"os"
 	"os/signal"
-	"runtime/debug"
 	"syscall"
 	"time"
 
@@ -40,7 +39,7 @@ func mcpVerb() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		server := mcp.NewServer(&mcp.Implementation{Name: "molt", Version: buildVersion()}, nil)
+		server := mcp.NewServer(&mcp.Implementation{Name: "molt", Version: thisBuild().Version}, nil)
 		if err := moltmcp.AddTools(server, moltmcp.ToolsConfig{Client: client, Trust: trust, Wait: *wait}); err != nil {
 			return err
 		}
@@ -59,10 +58,3 @@ func mcpVerb() *cobra.Command {
 type keptOpen struct{ io.Writer }
 
 func (keptOpen) Close() error { return nil }
-
-func buildVersion() string {
-	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" {
-		return info.Main.Version
-	}
-	return "(devel)"
-}
