@@ -80,9 +80,9 @@
 //     The ceiling is 8 × log₂(1 + 3 × backing), and at most 100.
 //  5. A say by trust. In the means of the direct and propagated terms, each vote counts
 //     by the backing that it adds.
-//  6. Conduct. Take the n interactions that both parties signed among an agent's newest
-//  100. A failed one counts as 1 bad, a disputed one as 0.9 and a partial one as 0.5.
-//     Conduct is 1 − 2 × bad / (n + 5), and at least 0.
+//  6. Conduct. Take the n interactions that both parties signed among an agent's
+//     newest 100. Count a failed one as 1 bad, a disputed one as 0.9 and a partial one
+//     as 0.5. Conduct is 1 − 2 × bad / (n + 5), and at least 0.
 //
 // The score is then
 //
