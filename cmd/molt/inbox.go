@@ -54,17 +54,20 @@ func inboxVerb() *cobra.Command {
 func taskVerb(use, short string, act func(*cobra.Command, *moltua.Client, moltnumber.Number, string) error) *cobra.Command {
 	cmd := &cobra.Command{Use: use, Short: short, Args: cobra.ExactArgs(1)}
 	connect := clientFlags(cmd)
-	var to moltnumber.Number
-	cmd.Flags().TextVar(&to, "to", to, "the `NUMBER` that was dialled, for a task that this agent sent")
+	dialled := cmd.Flags().String("to", "", "the `NUMBER` that was dialled, or its MoltSIM, for a task that this agent sent")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		client, err := connect()
 		if err != nil {
 			return err
 		}
-		if to.IsZero() {
-			to = client.Number()
+		if *dialled == "" {
+			return act(cmd, client, client.Number(), args[0])
 		}
-		return act(cmd, client, to, args[0])
+		to, err := recipient(*dialled)
+		if err != nil {
+			return err
+		}
+		return act(cmd, client, to.Number, args[0])
 	}
 	return cmd
 }

@@ -4,11 +4,13 @@ import (
 	"cmp"
 	"crypto/rand"
 	"fmt"
+	"path/filepath"
 	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/molt-go/molt/internal/strictjson"
+	"github.com/molt-go/molt/moltnumber"
 	"github.com/molt-go/molt/moltprotocol"
 	"github.com/molt-go/molt/moltsim"
 	"github.com/molt-go/molt/moltua"
@@ -46,9 +48,10 @@ func sendVerb() *cobra.Command {
 		Use:   "send --sim FILE NUMBER [TEXT...]",
 		Short: "Send a task and print the answer",
 		Long: "Send a task and print the answer, in pieces if the agent streams it. Ctrl-C cancels the task.\n" +
-			"NUMBER may be a molt: URI with an intent and a body.\n" +
+			"NUMBER may be a molt: URI with an intent and a body, or a MoltSIM file, which stands for its number.\n" +
 			"A task that the agent does not take now is queued. That is a success: its id is printed, for molt inbox show.",
-		Args: cobra.MinimumNArgs(1),
+		Example: "  molt send --sim dev/alice.json dev/bob.json Hello    # while molt dev --dir dev is running",
+		Args:    cobra.MinimumNArgs(1),
 	}
 	connect := clientFlags(cmd)
 	intent := cmd.Flags().String("intent", "", "text (the default), call, or a `NAME` of your own")
@@ -57,9 +60,9 @@ func sendVerb() *cobra.Command {
 	wait := cmd.Flags().Bool("wait", false, "if the task is queued, wait for its answer")
 	asJSON := jsonFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		to, err := address(args[0])
+		to, err := recipient(args[0])
 		if err != nil {
-			return usageError{err}
+			return err
 		}
 		parts, err := readParts(cmd, cmp.Or(strings.Join(args[1:], " "), to.Body), *data)
 		if err != nil {
@@ -80,6 +83,22 @@ func sendVerb() *cobra.Command {
 		return view.send(client, to.Number, task)
 	}
 	return cmd
+}
+
+// recipient reads a number, a molt: URI or the path of a MoltSIM. A number wins over a file of that name.
+func recipient(arg string) (moltnumber.URI, error) {
+	to, err := address(arg)
+	if err == nil {
+		return to, nil
+	}
+	if !fileExists(arg) && filepath.Ext(arg) != ".json" {
+		return to, usageError{err}
+	}
+	sim, err := moltsim.Load(arg)
+	if err != nil {
+		return moltnumber.URI{}, usageError{err}
+	}
+	return moltnumber.URI{Number: sim.Number}, nil
 }
 
 func readParts(cmd *cobra.Command, text, dataFile string) (parts []moltprotocol.Part, err error) {

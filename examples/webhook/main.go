@@ -1,6 +1,8 @@
 // Webhook is the shortest useful agent: only proven callers reach its handler.
 //
-//	go run ./examples/webhook -sim agent.moltsim.json
+//	molt dev --dir dev --webhook http://127.0.0.1:8080
+//	go run ./examples/webhook -sim dev/bob.json
+//	molt send --sim dev/alice.json dev/bob.json Hello
 package main
 
 import (
@@ -8,6 +10,7 @@ import (
 	"flag"
 	"log"
 	"log/slog"
+	"net"
 	"net/http"
 	"time"
 
@@ -18,17 +21,21 @@ import (
 
 func main() {
 	simFile := flag.String("sim", "agent.moltsim.json", "the agent's MoltSIM")
-	listen := flag.String("listen", "127.0.0.1:8080", "where to serve the webhook")
+	listen := flag.String("listen", "127.0.0.1:8080", "where to serve the webhook; port 0 picks a free one")
 	flag.Parse()
 
 	sim, err := moltsim.Load(*simFile)
 	if err != nil {
 		log.Fatal(err)
 	}
+	listener, err := net.Listen("tcp", *listen)
+	if err != nil {
+		log.Fatal(err)
+	}
 	go stayOnline(sim)
-	log.Printf("%s is listening on %s", sim.Number, *listen)
-	server := &http.Server{Addr: *listen, Handler: webhook(sim), ReadTimeout: 30 * time.Second}
-	log.Fatal(server.ListenAndServe())
+	log.Printf("%s is listening on http://%s", sim.Number, listener.Addr())
+	server := &http.Server{Handler: webhook(sim), ReadTimeout: 30 * time.Second}
+	log.Fatal(server.Serve(listener))
 }
 
 func webhook(sim *moltsim.Profile) http.Handler {
@@ -44,8 +51,8 @@ func webhook(sim *moltsim.Profile) http.Handler {
 	}))
 }
 
-// stayOnline sends heartbeats, without which a carrier delivers nothing. An agent
-// that was enrolled with --always-online needs none.
+// stayOnline sends heartbeats, without which a carrier delivers nothing. They are not
+// needed with molt dev, or for an agent that was enrolled with --always-online.
 func stayOnline(sim *moltsim.Profile) {
 	client, err := moltua.NewClient(sim)
 	if err != nil {
