@@ -1,8 +1,27 @@
-// Package fee makes chosen writes at a registry cost an x402 payment in USDC
-// (§2.10.2), and pays for them.
+// Package fee lets a registry charge USDC for chosen writes, and lets an agent pay.
+// It uses x402, a protocol in which a server answers 402 until the request carries
+// a signed payment. A service called a facilitator then settles the payment, which
+// means that it puts it on the chain.
 //
-// An operator gives a [Schedule] from [New] to registry.Config.Fees. An agent
-// pays with any x402 client, or gives [NewTransport] to its registry client.
+// An operator calls [New], and sets the [Schedule] as registry.Config.Fees. An
+// agent pays with any x402 client, or gives [NewTransport] to its registry client.
+//
+// The registry speaks version 2 of x402, in the scheme "exact" with an EIP-3009
+// authorization (MolTrust specification, §2.10.2).
+//
+// # When a write or a payment fails
+//
+// The registry tries a write before it settles anything, so a refused write costs
+// nothing. It spends a payment in the database transaction of its write. Sending
+// the payment again gets 409 "conflict", unless the write itself is a "duplicate".
+//
+// A crash or a lost answer can leave a payment settled but not spent. It is then
+// credit, which is never paid back. The same wallet's next write on that route uses
+// the credit, and its new payment is not settled. For a minute after a crash, only
+// the very same request can use the credit.
+//
+// If the facilitator's answer is lost, the registry looks the payment up on the
+// chain. To bound that search, an authorization must expire within an hour.
 package fee
 
 import (
@@ -22,13 +41,13 @@ import (
 
 // Config sets up a [Schedule].
 type Config struct {
-	// Prices are amounts of USDC such as "0.25", by the path of one of the [Routes].
+	// Prices maps the path of one of the [Routes] to an amount of USDC, such as "0.25".
 	Prices map[string]string
 	// PayTo is the wallet that is paid, and is required.
 	PayTo string
 	// Facilitator is the URL under which /verify and /settle lie, and is
-	// required. Its word that a payment was made is believed. The URL never
-	// appears in an error.
+	// required. The registry believes its word that a payment was made, so use
+	// HTTPS. The URL never appears in an error.
 	Facilitator string
 	// HTTPClient calls the facilitator, and can add its credentials. Nil means a default one.
 	HTTPClient *http.Client

@@ -20,7 +20,7 @@ type TransportConfig struct {
 	Signer ledger.Signer
 	// ChainID is the only chain that it pays on, and is required.
 	ChainID uint64
-	// Token is as in [Config].
+	// Token is the address of USDC. Empty means Circle's, on Base, Base Sepolia and Ethereum.
 	Token string
 	// Limit is the most USDC that one request may cost, such as "5". It is required.
 	Limit string

@@ -30,12 +30,12 @@ type EVMConfig struct {
 	// Sender is the wallet to publish from if the node, or a signer in front of
 	// it, holds the key. With neither Signer nor Sender, the EVM can only read.
 	Sender string
-	// ChainID is the chain that the node must be on. Zero takes the node's word,
-	// which a Signer does not allow.
+	// ChainID is the chain that the node must be on, such as 8453 for Base. Zero
+	// accepts any chain, and is an error with a Signer.
 	ChainID uint64
-	// Finality says when a transaction counts: "safe" or "finalized" by the
-	// node's blocks of those names, or a number of blocks such as "12", its own
-	// included. Empty means "1".
+	// Finality says when a transaction is final. With "safe" or "finalized", the
+	// node's block of that name must have reached it. With a number such as "12",
+	// it must be that many blocks deep, counting its own. Empty means "1".
 	Finality string
 	// MaxFeePerGas is the ceiling on fees, in wei. While gas costs more, nothing
 	// is sent. Zero means 100 gwei.
@@ -48,9 +48,9 @@ type EVMConfig struct {
 }
 
 // An EVM is an Ethereum-compatible node, and the wallet that sends through it.
-// It publishes and reads anchors, each a transaction of no value from the wallet
-// to itself. Stakes, fees and wallets reach their chain through one too, and
-// should share it with the anchors. It is safe for concurrent use.
+// It publishes and reads chain anchors, each a transaction of no value from the
+// wallet to itself. Use the same EVM for stakes, fees and contract wallets. It is
+// safe for concurrent use.
 type EVM eth.Chain
 
 // NewEVM checks the settings. It does not call the node, which may be down.
@@ -109,7 +109,7 @@ func wrap(err error) error {
 	return fmt.Errorf("ledger: %w", err)
 }
 
-// Sender returns the wallet that anchors are sent from, or "" if there is none.
+// Sender returns the wallet that chain anchors are sent from, or "" if there is none.
 func (e *EVM) Sender() string {
 	if sender := e.chain().Sender(); sender != nil {
 		return sender.String()

@@ -1,6 +1,3 @@
-// Package ledger publishes a registry's anchors and reads them back. Begin with
-// [NewEVM] for a blockchain, or [NewLog] for a local file that stands in for one.
-// [LoadKey] reads the key of the wallet that an EVM sends from.
 package ledger
 
 import (
@@ -10,8 +7,9 @@ import (
 	"github.com/molt-go/molt/moltrust/anchor"
 )
 
-// A Publisher records short texts for good. The registry tries again after an
-// error, so a text may be offered more than once.
+// A Publisher records chain anchors permanently. Each is a short text, which
+// becomes the calldata (the input) of a transaction. The registry tries again
+// after an error or a crash, so it may offer a text more than once.
 type Publisher interface {
 	// Publish returns once calldata is durably recorded.
 	Publish(ctx context.Context, calldata []byte) (Receipt, error)
@@ -38,12 +36,13 @@ type Reader interface {
 
 // A Tracker is a [Publisher] whose records take time to become final, and can
 // move or vanish until then. [EVM] is one. The registry uses these two methods in
-// place of Publish, so that it sends the next anchor while the last one settles.
+// place of Publish, so that it can send the next chain anchor before the last
+// one is final.
 type Tracker interface {
 	Publisher
-	// Submit returns once calldata is in a block. It passes to keep what it needs
-	// to go on after a crash, and gets the last of that back as notes. It calls
-	// keep before it sends anything, and stops if keep fails.
+	// Submit returns once calldata is in a block. Before it sends anything, it
+	// calls keep with notes that let it go on after a crash, and it stops if keep
+	// fails. The caller stores those notes, and passes the latest to the next call.
 	Submit(ctx context.Context, calldata, notes []byte, keep func(notes []byte) error) (Receipt, error)
 	// Track says where the transaction of each receipt stands now.
 	Track(ctx context.Context, receipts ...Receipt) ([]Standing, error)
@@ -55,17 +54,17 @@ type Standing struct {
 	Stage   Stage
 }
 
-// A Stage says how firmly a transaction is in a chain. A later one is firmer.
+// A Stage says how firmly a transaction is in a chain. A greater value is firmer.
 type Stage int
 
 const (
-	// Dropped is in no block, and has to be submitted again.
+	// Dropped means that the transaction is in no block, and has to be submitted again.
 	Dropped Stage = iota
-	// Included is not yet as final as demanded.
+	// Included means that it is in a block, but not yet as final as [EVMConfig.Finality] demands.
 	Included
-	// Final is as final as demanded, though a deep reorganisation could undo it.
+	// Final means that it is as final as demanded, though a deep reorganisation could undo it.
 	Final
-	// Lasting is final, and the chain has finalized its block too.
+	// Lasting means that it is final, and that the chain has finalized its block too.
 	Lasting
 )
 

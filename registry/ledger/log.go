@@ -53,7 +53,7 @@ func (l logLine) next(calldata string) logLine {
 }
 
 // NewLog returns the log at path, after checking every line that is there. The
-// file is made when the first anchor is published.
+// file is made when the first chain anchor is published.
 func NewLog(path string) (*Log, error) {
 	if path == "" {
 		return nil, errors.New("ledger: the log needs a path")

@@ -24,8 +24,8 @@ func (c *Contract) beginAsOperator(ctx context.Context) (*facts, error) {
 	return known, nil
 }
 
-// Held implements registry.StakeKeeper. A deposit that is not final yet is
-// [ledger.ErrNotFinal], and one whose staker has given notice does not count.
+// Held implements registry.StakeKeeper. It fails with [ledger.ErrNotFinal] until
+// the deposit is final, and with registry.ErrNotFound once its staker has given notice.
 func (c *Contract) Held(ctx context.Context, did, reference string) (amount string, err error) {
 	known, err := c.beginAsOperator(ctx)
 	if err != nil {
@@ -58,7 +58,8 @@ func (c *Contract) Return(ctx context.Context, stake registry.Stake) error {
 	return wrap(c.settle(ctx, stake.Reference, returned, "release(bytes32)"))
 }
 
-// Forfeit is like [Contract.Return]. The contract keeps the stake's Violation.
+// Forfeit is like [Contract.Return], but pays the treasury. The contract stores the
+// hash in the stake's Violation.
 func (c *Contract) Forfeit(ctx context.Context, stake registry.Stake) error {
 	violation, err := anchor.ParseHash(stake.Violation)
 	if err != nil {
@@ -98,7 +99,8 @@ func (c *Contract) settle(ctx context.Context, reference string, end state, func
 	return fmt.Errorf("%w: the deposit cannot be %s, since it is %s", registry.ErrNotFound, end, newest.state)
 }
 
-// Inspect implements registry.StakeWatcher, by the newest block. It works from any wallet, or none.
+// Inspect reads a stake as of the newest block, and needs no wallet. It implements
+// registry.StakeWatcher.
 func (c *Contract) Inspect(ctx context.Context, reference string) (registry.Stake, error) {
 	known, err := c.begin(ctx)
 	if err != nil {

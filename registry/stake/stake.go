@@ -1,10 +1,22 @@
-// Package stake holds agents' deposits in a contract on an Ethereum-compatible
-// chain (§12.7). The contract is MoltStake.sol, and has not been audited.
+// Package stake holds agents' stakes in a contract on an Ethereum-compatible
+// chain. A stake is a deposit of tokens that an agent loses if the registry's
+// operator records a violation against it (MolTrust specification, §12.7). The
+// contract is MoltStake.sol. It has no owner, cannot be upgraded, and has not
+// been audited.
 //
 // An operator calls [Deploy] once, and gives the [Contract] from [Open] to
 // registry.Config.Stakes. An agent's owner calls [Contract.Deposit], and hands
 // its reference to the registry. If the operator vanishes, [Contract.Exit] gets
 // the stake back after a delay.
+//
+// # Crashes and reorganisations
+//
+// A deposit can leave the contract only once, and the registry asks the contract
+// what is left to do, so no crash or second replica pays twice. The registry makes
+// a payment again if a reorganisation has undone it.
+//
+// The registry also asks about each held stake at least once an hour. It then shows
+// a staker's notice as exit_at, and a deposit that has gone as "withdrawn".
 package stake
 
 import (
@@ -33,16 +45,19 @@ const day = 24 * time.Hour
 // Terms are fixed when a contract is deployed.
 type Terms struct {
 	// Token is the ERC-20 token's address. Empty means USDC, on Base, Base
-	// Sepolia and Ethereum. Its balances must not change by themselves.
+	// Sepolia and Ethereum. Its balances must not change by themselves. If it
+	// charges a fee on transfers, the contract refuses every deposit.
 	Token string
-	// Operator is the wallet that returns and forfeits. Empty means the one that deploys.
+	// Operator is the wallet that may return and forfeit stakes, and must be the
+	// registry's. Empty means the wallet that deploys.
 	Operator string
-	// Treasury gets what is forfeited. Empty means the operator.
+	// Treasury is the wallet that gets forfeited stakes. Empty means the operator,
+	// so that a thief of the operator's key could take every stake.
 	Treasury string
 	// Minimum is the least deposit, in whole tokens. Empty means "10".
 	Minimum string
-	// ExitDelay is how long a staker waits to leave without the operator: from a
-	// day to ten years, and longer than it takes to judge a violation. Zero means 90 days.
+	// ExitDelay is how long a staker waits to leave without the operator, from a day
+	// to ten years. Make it longer than you need to judge a violation. Zero means 90 days.
 	ExitDelay time.Duration
 }
 

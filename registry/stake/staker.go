@@ -77,9 +77,9 @@ func (c *Contract) approve(ctx context.Context, t token, units *big.Int) error {
 	return err
 }
 
-// Exit takes the next step to get back, without the operator, what this wallet
-// staked for an agent. The first call gives notice, and one from the stake's
-// ExitAt on withdraws. Until then the operator can still forfeit the stake.
+// Exit gets back what this wallet staked for an agent, without the operator. Call
+// it once to give notice, and again after the stake's ExitAt to withdraw. Until
+// then the operator can still forfeit the stake.
 func (c *Contract) Exit(ctx context.Context, agent string) (registry.Stake, error) {
 	_, id, d, err := c.ownDeposit(ctx, agent)
 	if err == nil {

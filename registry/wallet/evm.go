@@ -14,7 +14,7 @@ import (
 const maxContractSignature = 8192
 
 // Contracts asks the contract wallets of one chain about their signatures
-// (EIP-1271). A ledger.EVM does.
+// (EIP-1271). A *ledger.EVM implements it.
 type Contracts interface {
 	// CheckSignature reports whether the contract at address takes signature for
 	// its own over digest. An error means that it could not be asked.
@@ -25,8 +25,11 @@ type Contracts interface {
 var ErrUnchecked = errors.New("wallet: the wallet's chain cannot be asked")
 
 // VerifyWith is [Verify] for a wallet that may be a contract. If the signature
-// is not that of a key, it asks contracts, which must be those of chain. With nil
-// it asks nobody. A contract's answer can change, as when it gets a new owner.
+// is not that of a key, it asks contracts, which must be connected to chain. If
+// contracts is nil, it is the same as Verify.
+//
+// A contract's signature is 0x and the hex of at most 8,192 bytes. Its answer can
+// change, as when the wallet gets a new owner.
 func VerifyWith(ctx context.Context, contracts Contracts, chain Chain, address, message, signature string) error {
 	notByKey := Verify(chain, address, message, signature)
 	if notByKey == nil || contracts == nil || chain == Solana {

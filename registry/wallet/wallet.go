@@ -2,8 +2,9 @@
 // wallet, and builds the three texts that MolTrust has wallets sign. Begin with
 // [Verify]. Its errors are [moltrust.ErrMalformed] and [moltrust.ErrBadSignature].
 //
-// Verify does no I/O, and so checks only wallets that are a key. [VerifyWith]
-// also asks a contract wallet on its chain (EIP-1271).
+// Verify does no I/O, so it checks only wallets that have a private key. Some
+// wallets are contracts instead, and [VerifyWith] asks those on their chain
+// (EIP-1271). "§" refers to the MolTrust specification.
 package wallet
 
 import (
@@ -19,7 +20,7 @@ import (
 // A Chain decides a wallet's address format and signature scheme.
 type Chain string
 
-// The chains of §2.12. Ethereum and Base share their addresses and signatures.
+// These are the chains of §2.12. Ethereum and Base share their addresses and signatures.
 const (
 	Ethereum Chain = "ethereum"
 	Base     Chain = "base"
@@ -42,7 +43,7 @@ func ParseChain(name string) (Chain, error) {
 	return "", fmt.Errorf("%w: the chain must be ethereum, base or solana", errMalformed)
 }
 
-// ParseAddress returns the one spelling of an address on a chain: with its
+// ParseAddress returns the canonical spelling of an address on a chain: with its
 // EIP-55 checksum on Ethereum and Base, and in base58 on Solana. Hex digits of
 // mixed case must already carry the right checksum.
 func ParseAddress(chain Chain, address string) (string, error) {
