@@ -25,7 +25,9 @@ func (t *Telemetry) ClientOption() moltua.Option {
 }
 
 // Handler measures each run of an agent's handler. The context that next gets
-// holds a span in the caller's trace, however the turn came.
+// holds a span in the caller's trace, whether the task came by webhook or from the
+// inbox. The label "outcome" is answered, failed, error, panic, postponed, canceled
+// or interrupted.
 func (t *Telemetry) Handler(next moltua.Handler) moltua.Handler {
 	if next == nil {
 		return nil // for NewAgent to refuse

@@ -18,8 +18,11 @@ import (
 )
 
 // ConfigureCarrier sets the hooks by which a carrier reports its events and
-// attempts, and passes traces on. The observers that cfg has already are still
-// called. Then make the carrier, and serve what [Telemetry.Carrier] returns.
+// delivery attempts, and passes traces on. Observers that cfg already has are still
+// called. Call it before [carrier.New], and serve what [Telemetry.Carrier] returns.
+//
+// An event's label "kind" is a [carrier.EventKind]. For a refusal, the label
+// "reason" is the error code.
 func (t *Telemetry) ConfigureCarrier(cfg *carrier.Config) {
 	var events labelCache[eventLabels]
 	cfg.Observe = both(cfg.Observe, func(e carrier.Event) {

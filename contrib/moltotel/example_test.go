@@ -14,27 +14,46 @@ import (
 	"github.com/molt-go/molt/moltua"
 )
 
+// An agent whose handler, requests and refusals are measured and traced.
 func Example() {
-	sim := must(moltsim.Load("agent.json"))
+	sim, err := moltsim.Load("agent.json")
+	if err != nil {
+		log.Fatal(err)
+	}
 	handle := func(context.Context, moltua.Delivery, moltprotocol.Task) (moltprotocol.Answer, error) {
-		return moltprotocol.Answer{Parts: []moltprotocol.Part{moltprotocol.TextPart("Got it.")}}, nil
+		return moltprotocol.TextAnswer("Got it."), nil
 	}
 
-	telemetry := must(moltotel.New(moltotel.Config{
+	telemetry, err := moltotel.New(moltotel.Config{
 		MeterProvider:  otel.GetMeterProvider(),
 		TracerProvider: otel.GetTracerProvider(),
-	}))
-	agent := must(moltua.NewAgent(sim, telemetry.Handler(handle),
-		telemetry.ClientOption(), moltua.WithRefusalHook(telemetry.CountRefusal)))
-
+	})
+	if err != nil {
+		log.Fatal(err)
+	}
+	agent, err := moltua.NewAgent(sim, telemetry.Handler(handle),
+		telemetry.ClientOption(), moltua.WithRefusalHook(telemetry.CountRefusal))
+	if err != nil {
+		log.Fatal(err)
+	}
 	log.Print(agent.Run(context.Background()))
 }
 
 func ExampleTelemetry_Carrier() {
-	telemetry := must(moltotel.New(moltotel.Config{MeterProvider: otel.GetMeterProvider()}))
-	var cfg carrier.Config // with its key, certificate and store
+	telemetry, err := moltotel.New(moltotel.Config{MeterProvider: otel.GetMeterProvider()})
+	if err != nil {
+		log.Fatal(err)
+	}
+	var cfg carrier.Config // Fill in its key, certificate and store.
 
 	telemetry.ConfigureCarrier(&cfg)
-	c := must(carrier.New(cfg))
-	http.Handle("/call/", must(telemetry.Carrier(c)))
+	c, err := carrier.New(cfg)
+	if err != nil {
+		log.Fatal(err)
+	}
+	handler, err := telemetry.Carrier(c)
+	if err != nil {
+		log.Fatal(err)
+	}
+	http.Handle("/call/", handler)
 }

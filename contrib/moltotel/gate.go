@@ -15,7 +15,7 @@ import (
 type arrivalKey struct{}
 
 // Gate makes an [aae.Gate] whose decisions are measured and traced, and returns
-// its middleware. A Record that cfg has is still called.
+// its middleware. If cfg.Record is set, it is still called.
 func (t *Telemetry) Gate(cfg aae.GateConfig) (func(http.Handler) http.Handler, error) {
 	record := cfg.Record
 	cfg.Record = func(r *http.Request, grant *aae.Grant, err error) {

@@ -51,7 +51,7 @@ type Telemetry struct {
 	gateDecisions                    metric.Float64Histogram
 }
 
-// New makes the instruments.
+// New returns a Telemetry that records to the providers in cfg.
 func New(cfg Config) (*Telemetry, error) {
 	if cfg.MeterProvider == nil {
 		cfg.MeterProvider = noop.NewMeterProvider()
