@@ -13,7 +13,9 @@ import (
 )
 
 func init() {
-	verbs = append(verbs, func() *cobra.Command { return group("anchor", "Check anchors on a chain", anchorVerify()) })
+	verbs = append(verbs, func() *cobra.Command {
+		return group("anchor", "Check chain anchors, the hashes that a registry records on a blockchain", anchorVerify())
+	})
 }
 
 type anchorFlags struct {
@@ -34,24 +36,28 @@ type anchored struct {
 func anchorVerify() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "verify {ID --registry-url URL | FILE --tx HASH --sender ADDRESS}",
-		Short: "Check an anchor against a node of your choice",
-		Long: `Check an anchor against a node of your choice.
+		Short: "Check that a record's hash is on a blockchain",
+		Long: `Check that a record's hash is on a blockchain, by asking a node of your choice.
+Such a chain anchor has nothing to do with the trust anchors of "molt score".
 
-With --registry-url, ID is a DID, the id of a violation or reversal, or sha256:
-and a hash. The registry supplies the artifact, the transaction and its wallet.
+With --registry-url, ID is a DID, the id of a violation or reversal, or sha256: and a
+hash. The registry supplies the record, the transaction and its wallet's address.
 
-With --tx, FILE is a record that was anchored alone, and no registry is asked.`,
+With --tx, FILE is a violation or reversal record, and no registry is asked.`,
+		Example: `  export MOLT_EVM_URL=https://node.example/TOKEN
+  molt anchor verify "$did" --registry-url https://registry.example --evm-chain-id 8453
+  molt anchor verify violation.json --tx "$hash" --sender "$wallet" --evm-chain-id 8453`,
 		Args: cobra.ExactArgs(1),
 	}
 	f := anchorFlags{evm: addEVMFlags(cmd)}
 	flags := cmd.Flags()
-	flags.StringVar(&f.evm.config.Finality, "evm-finality", "", "demand that it is safe, finalized, or this many `BLOCKS` deep (default 1)")
-	flags.StringVar(&f.registryURL, "registry-url", "", "the `URL` of the registry that made the anchor")
+	flags.StringVar(&f.evm.config.Finality, "evm-finality", "", "demand that the transaction is safe, finalized, or this many `BLOCKS` deep (default 1)")
+	flags.StringVar(&f.registryURL, "registry-url", "", "the `URL` of the registry that published the chain anchor")
 	flags.StringArrayVar(&f.networks, "allow-network", nil, "a private `CIDR` in which the registry may use plain HTTP")
-	flags.StringVar(&f.log, "log", "", "check against this anchors.log `FILE`, which is no chain")
+	flags.StringVar(&f.log, "log", "", "check against a registry's anchors.log `FILE`, which its operator can rewrite, in place of a node")
 	flags.StringVar(&f.tx, "tx", "", "the `HASH` of the transaction")
 	flags.StringVar(&f.sender, "sender", "", "the `ADDRESS` of the operator's wallet")
-	flags.StringVar(&f.event, "event", anchor.EventViolation, "the `EVENT` that FILE was anchored as")
+	flags.StringVar(&f.event, "event", anchor.EventViolation, "the kind of `EVENT` that FILE records")
 	flags.Uint64Var(&f.block, "block", 0, "the transaction's block `N`, for a node that has pruned its index")
 	asJSON := jsonFlag(cmd)
 	cmd.MarkFlagsOneRequired("registry-url", "tx")

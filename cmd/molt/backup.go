@@ -35,10 +35,13 @@ func backupVerb(kind backupKind) *cobra.Command {
 		Short: "Copy the keys, settings and database to a new folder, while the server runs",
 		Long: `Copy the keys, settings and database to a new folder, while the server runs.
 
-With SQLite, "serve --dir FOLDER" opens the copy. With PostgreSQL this runs pg_dump,
-and the folder gets ` + dumpFile + ` for pg_restore. The folder appears whole or not at all.
-It holds private keys. Restoring it undoes everything since, withdrawals included.`,
-		Args: cobra.NoArgs,
+With SQLite, restore by running "serve --dir FOLDER". With PostgreSQL this verb runs
+pg_dump, and the folder gets ` + dumpFile + ` for pg_restore.
+
+The folder appears whole or not at all, and it holds private keys. Restoring it undoes
+everything since the backup, including revocations and withdrawn keys.`,
+		Example: "  molt " + kind.name + " backup --dir " + kind.name + " --to monday",
+		Args:    cobra.NoArgs,
 	}
 	folder := folderFlags(cmd, kind.name)
 	to := requiredFlag(cmd, "to", "the `FOLDER` to make")

@@ -12,7 +12,7 @@ import (
 func init() { verbs = append(verbs, carrierVerb) }
 
 func carrierVerb() *cobra.Command {
-	return group("carrier", "Run a MoltProtocol carrier",
+	return group("carrier", "Run a carrier, which gives agents their numbers and delivers their tasks",
 		carrierInit(), carrierAdd(), carrierServe(), carrierList(), carrierSet(), carrierReissue(), carrierRetire(),
 		carrierPortOut(), carrierRegister(),
 		carrierTask(), carrierQueue(), carrierRedeliver(), carrierCircuit(), carrierResetCircuit(),
@@ -23,12 +23,17 @@ func carrierVerb() *cobra.Command {
 func carrierInit() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "init --dir D --domain NAME --url BASE",
-		Short: "Make a carrier's folder: its key, a root of its own and a certificate",
-		Args:  cobra.NoArgs,
+		Short: "Make the folder for a new carrier",
+		Long: `Make the folder for a new carrier, with its settings, its key and a certificate.
+
+The certificate is signed by a new root, whose key is root.key in the folder. Next, add
+agents with "molt carrier add", and start the carrier with "molt carrier serve".`,
+		Example: `  molt carrier init --dir carrier --domain carrier.example --url http://127.0.0.1:8470`,
+		Args:    cobra.NoArgs,
 	}
 	dir := cmd.Flags().String("dir", "", "the `FOLDER` to make")
-	domain := cmd.Flags().String("domain", "", "the `NAME` that the carrier signs as")
-	url := cmd.Flags().String("url", "", "the `URL` at which agents reach it")
+	domain := cmd.Flags().String("domain", "", "the carrier's domain `NAME`, which it puts in its signatures")
+	url := cmd.Flags().String("url", "", "the `URL` at which agents reach the carrier; it may have a path")
 	asJSON := jsonFlag(cmd)
 	required(cmd, "dir", "domain", "url")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
@@ -47,13 +52,23 @@ func carrierInit() *cobra.Command {
 }
 
 func carrierServe() *cobra.Command {
-	cmd := &cobra.Command{Use: "serve --dir D", Short: "Serve the carrier until SIGINT or SIGTERM", Args: cobra.NoArgs}
+	cmd := &cobra.Command{
+		Use:   "serve --dir D",
+		Short: "Serve the carrier until it is stopped",
+		Long: `Serve the carrier in a folder from "molt carrier init", until SIGINT or SIGTERM.
+
+It speaks plain HTTP, so put a TLS proxy in front of it. It delivers only to webhooks
+at public addresses, unless --allow-webhooks names a private range.`,
+		Example: `  molt carrier serve --dir carrier --allow-webhooks 127.0.0.1
+  molt carrier serve --dir carrier --listen 0.0.0.0:8470 --db postgres://molt@db.example/molt`,
+		Args: cobra.NoArgs,
+	}
 	home, address := carrierFlags(cmd), listenFlag(cmd, 8470)
-	allow := cmd.Flags().StringSlice("allow-webhooks", nil, "a private `CIDR` range in which webhooks and other carriers may lie")
-	trust := cmd.Flags().StringSlice("trust-proxy", nil, "a `CIDR` range of proxies whose X-Forwarded-For is believed")
+	allow := cmd.Flags().StringSlice("allow-webhooks", nil, "allow webhooks and other carriers in this private `CIDR` range (default: public addresses only)")
+	trust := cmd.Flags().StringSlice("trust-proxy", nil, "believe X-Forwarded-For from proxies in this `CIDR` range")
 	setLimits := limitFlags(cmd)
 	metricsAddress := metricsFlag(cmd)
-	verbose := cmd.Flags().Bool("log-events", false, "log each task's events, and refusals")
+	verbose := cmd.Flags().Bool("log-events", false, "log what happens to each task, and each refused request")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		allowed, err := parseNetworks("allow-webhooks", *allow)
 		if err != nil {

@@ -19,22 +19,22 @@ func settingsFlags(cmd *cobra.Command) func(*carrier.Settings) {
 	var given carrier.Settings
 	var allowed numberList
 	f := cmd.Flags()
-	f.StringVar(&given.Webhook, "webhook", "", "the `URL` that gets the agent's tasks")
-	f.BoolVar(&given.AlwaysOnline, "always-online", false, "ring the webhook without any heartbeat")
-	f.StringVar((*string)(&given.Policy), "policy", "", "who may call: public, registered_only or allowlist")
-	f.StringVar(&given.Name, "name", "", "the name on the agent's card")
-	f.StringVar(&given.Description, "description", "", "the description on the agent's card")
+	f.StringVar(&given.Webhook, "webhook", "", "deliver the agent's tasks to this `URL` (default: keep them in its inbox)")
+	f.BoolVar(&given.AlwaysOnline, "always-online", false, "deliver to the webhook even if the agent sends no heartbeats")
+	f.StringVar((*string)(&given.Policy), "policy", "", "`WHO` may call: public (anyone), registered_only (callers who sign) or allowlist (those in --allow)")
+	f.StringVar(&given.Name, "name", "", "the `NAME` on the agent's card")
+	f.StringVar(&given.Description, "description", "", "the `TEXT` that describes the agent on its card")
 	f.BoolVar(&given.Listed, "listed", false, "show the agent to anyone who searches")
-	f.StringVar(&given.PushURL, "push-url", "", "the `URL` that is told of queued tasks")
-	f.Var(&allowed, "allow", "a caller for the allowlist policy")
-	f.StringSliceVar(&given.BlockedCallers, "block", nil, "a `NUMBER` to refuse, or the beginning of one followed by *")
-	f.StringVar((*string)(&given.DirectPolicy), "direct", "", "direct_on_consent, direct_on_accept or carrier_only")
-	f.TextVar(&given.ForwardTo, "forward-to", moltnumber.Number{}, "the `NUMBER` to forward to")
-	f.StringVar((*string)(&given.ForwardWhen), "forward-when", "", "always, when_offline, when_busy or when_dnd")
+	f.StringVar(&given.PushURL, "push-url", "", "notify this `URL` when a task is queued")
+	f.Var(&allowed, "allow", "a number that may call under --policy allowlist; may be repeated")
+	f.StringSliceVar(&given.BlockedCallers, "block", nil, "refuse calls from this `NUMBER`, or from a prefix such as SPAM-*; may be repeated")
+	f.StringVar((*string)(&given.DirectPolicy), "direct", "", "`WHEN` a proven caller may learn the webhook's URL: direct_on_consent (if the agent agrees), direct_on_accept (on request) or carrier_only (never)")
+	f.TextVar(&given.ForwardTo, "forward-to", moltnumber.Number{}, "forward tasks to this `NUMBER` on the same carrier")
+	f.StringVar((*string)(&given.ForwardWhen), "forward-when", "", "`WHEN` to forward: always, when_offline, when_busy or when_dnd")
 	f.BoolVar(&given.DoNotDisturb, "dnd", false, "do not disturb: queue every task")
-	f.StringVar(&given.AwayMessage, "away", "", "the message for callers whose tasks are queued")
-	f.IntVar(&given.MaxCalls, "max-calls", 0, "how many working tasks make the agent busy (default 3)")
-	f.IntVar(&given.MaxTasks, "max-tasks", 0, "how many tasks the agent works on at once (default no limit)")
+	f.StringVar(&given.AwayMessage, "away", "", "the `TEXT` that callers get when their tasks are queued")
+	f.IntVar(&given.MaxCalls, "max-calls", 0, "count the agent as busy once `N` of its tasks are working (default 3)")
+	f.IntVar(&given.MaxTasks, "max-tasks", 0, "give the agent at most `N` tasks at a time (default no limit)")
 	return func(s *carrier.Settings) {
 		for name, set := range map[string]func(){
 			"webhook":       func() { s.Webhook = given.Webhook },
@@ -102,14 +102,19 @@ func printNewSIM(cmd *cobra.Command, sim *moltsim.Profile, err error) error {
 func carrierAdd() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "add --dir D (--nation CODE | --proof FILE)",
-		Short: "Enrol an agent and print its MoltSIM, which holds the only copy of its key",
-		Long: "Enrol an agent and print its MoltSIM, which holds the only copy of its key.\n" +
-			"With --proof the agent brings its key and number, and the MoltSIM holds no private key.\n" +
-			"The policy is public unless --policy says otherwise. A running carrier sees the agent at once.",
+		Short: "Add an agent, and print its MoltSIM",
+		Long: `Add an agent, and print its MoltSIM: the file with its number and its keys.
+
+Save the output where only the agent can read it, because it holds the only copy of the
+private key. With --proof the agent brings its own key, and the MoltSIM holds no private key.
+
+Anyone may call the agent unless you give --policy. A running carrier sees it at once.`,
+		Example: `  molt carrier add --dir carrier --nation SOLR > alice.json
+  molt carrier add --dir carrier --nation SOLR --webhook https://bob.example/webhook --always-online > bob.json`,
 		Args: cobra.NoArgs,
 	}
 	home, apply := carrierFlags(cmd), settingsFlags(cmd)
-	nation := cmd.Flags().String("nation", "", "the four-letter `CODE` that the number begins with")
+	nation := cmd.Flags().String("nation", "", "the four-letter `CODE` that the number begins with, such as SOLR")
 	readProof := proofFlag(cmd)
 	cmd.MarkFlagsOneRequired("nation", "proof")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
@@ -156,10 +161,12 @@ func agentVerb(verb, short string, endsNumber bool, act func(*cobra.Command, *ca
 
 func carrierSet() *cobra.Command {
 	var apply func(*carrier.Settings)
-	cmd := agentVerb("set", "Change the settings that are given; an empty value clears one", false,
+	cmd := agentVerb("set", "Change an agent's settings", false,
 		func(cmd *cobra.Command, c *carrier.Carrier, number moltnumber.Number) error {
 			return badSettings(c.Update(cmd.Context(), number, apply))
 		})
+	cmd.Long = "Change an agent's settings. Only those that you give change, and an empty value clears one."
+	cmd.Example = "  molt carrier set --dir carrier SOLR-TY6V-JFFA-JG00-D063 --webhook https://bob.example/webhook --always-online"
 	apply = settingsFlags(cmd)
 	return cmd
 }
@@ -184,14 +191,19 @@ func carrierReissue() *cobra.Command {
 }
 
 func carrierRetire() *cobra.Command {
-	return agentVerb("retire", "End an agent for good", true,
+	return agentVerb("retire", "End an agent for good: its number stops working, and its waiting tasks fail", true,
 		func(cmd *cobra.Command, c *carrier.Carrier, number moltnumber.Number) error {
 			return c.Retire(cmd.Context(), number)
 		})
 }
 
 func carrierList() *cobra.Command {
-	cmd := &cobra.Command{Use: "list --dir D", Short: "List the agents", Args: cobra.NoArgs}
+	cmd := &cobra.Command{
+		Use:     "list --dir D",
+		Short:   "List each agent's number, whether it is online, its policy and its name",
+		Example: `  molt carrier list --dir carrier`,
+		Args:    cobra.NoArgs,
+	}
 	home, asJSON := carrierFlags(cmd), jsonFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		return home.with(cmd, nil, func(c *carrier.Carrier) error {

@@ -53,8 +53,8 @@ type certifier struct {
 func certifierFlags(cmd *cobra.Command) *certifier {
 	c := new(certifier)
 	cmd.Flags().StringVar(&c.rootKey, "root-key", "", "the root's private key `FILE` (default: root.key in --dir)")
-	cmd.Flags().Uint16Var(&c.days, "days", 3650, "how long the certificate lasts")
-	cmd.Flags().StringVar(&c.file, "certificate", "", "a certificate `FILE` that the root has issued")
+	cmd.Flags().Uint16Var(&c.days, "days", 3650, "the certificate lasts `N` days")
+	cmd.Flags().StringVar(&c.file, "certificate", "", "use the certificate in this `FILE`, if someone else runs the root")
 	cmd.MarkFlagsMutuallyExclusive("certificate", "root-key")
 	cmd.MarkFlagsMutuallyExclusive("certificate", "days")
 	return c
@@ -95,19 +95,20 @@ func printCertificate(cmd *cobra.Command, certificate certchain.CarrierCertifica
 func carrierRotateKey() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "rotate-key --dir D",
-		Short: "Give the carrier a new key; every agent keeps its number and its deliveries",
-		Long: `Give the carrier a new key; every agent keeps its number and its deliveries.
+		Short: "Give the carrier a new key, without interrupting its agents",
+		Long: `Give the carrier a new key. Every agent keeps its number and goes on getting deliveries.
 
-The old key goes on signing until "withdraw-key", and "molt sim refresh" brings a MoltSIM
-up to date. A server that runs from this folder uses the new key at once. Copy keys.json,
-certificate.json and carrier.key to the other replicas.
+A server that runs from this folder uses the new key at once. Copy keys.json,
+certificate.json and carrier.key to the other replicas. Then have each agent's owner run
+"molt sim refresh". The old key also signs deliveries until you run "withdraw-key".
 
-If a root or a nation's owner has to sign for the new key, --prepare prints it.`,
-		Args: cobra.NoArgs,
+If someone else's root or a nation's owner has to sign for the new key, begin with --prepare.`,
+		Example: `  molt carrier rotate-key --dir carrier --days 365`,
+		Args:    cobra.NoArgs,
 	}
 	source, asJSON := certifierFlags(cmd), jsonFlag(cmd)
-	prepare := cmd.Flags().Bool("prepare", false, "only make the next key, and print its public half")
-	files := cmd.Flags().StringArray("delegation", nil, "a nation's delegation `FILE` for the new key")
+	prepare := cmd.Flags().Bool("prepare", false, "only make the next key and print its public half, so that others can sign for it")
+	files := cmd.Flags().StringArray("delegation", nil, "a `FILE` in which a nation's owner delegates to the new key; may be repeated")
 	return carrierKeyVerb(cmd, func(dir string, cfg carrier.Config, _ []string) error {
 		next, err := nextCarrierKey(dir, cfg)
 		if err != nil {
@@ -140,7 +141,12 @@ If a root or a nation's owner has to sign for the new key, --prepare prints it.`
 }
 
 func carrierRenew() *cobra.Command {
-	cmd := &cobra.Command{Use: "renew --dir D", Short: "Give the carrier's key a new certificate", Args: cobra.NoArgs}
+	cmd := &cobra.Command{
+		Use:     "renew --dir D",
+		Short:   "Give the carrier a new certificate for the same key",
+		Example: `  molt carrier renew --dir carrier --days 365`,
+		Args:    cobra.NoArgs,
+	}
 	source, asJSON := certifierFlags(cmd), jsonFlag(cmd)
 	return carrierKeyVerb(cmd, func(dir string, cfg carrier.Config, _ []string) (err error) {
 		if cfg.Certificate, err = source.certify(dir, cfg, cfg.Certificate.CarrierKey); err != nil {
@@ -161,12 +167,17 @@ func carrierWithdrawKey() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "withdraw-key --dir D KEY",
 		Short: "Stop signing with an earlier key, and delete it",
-		Long: `Stop signing with an earlier key, and delete it. "keys" lists the keys, and how many
-agents hold each. A running Agent follows by itself. Any other webhook that holds KEY
-refuses its deliveries until "molt sim refresh". Copy keys.json to the other replicas.`,
+		Long: `Stop signing with an earlier key, and delete it. KEY is a public key that "keys" lists.
+
+A running moltua.Agent follows by itself. Any other webhook whose MoltSIM still holds KEY
+refuses its deliveries until its owner runs "molt sim refresh". Afterwards, copy keys.json
+to the other replicas.`,
+		Example: `  old=$(molt key public carrier/carrier.key)
+  molt carrier rotate-key --dir carrier
+  molt carrier withdraw-key --dir carrier "$old"`,
 		Args: cobra.ExactArgs(1),
 	}
-	force := cmd.Flags().Bool("force", false, "do not first make sure that the directory has the key in use")
+	force := cmd.Flags().Bool("force", false, "withdraw even if the number directory cannot be told of the new key")
 	return carrierKeyVerb(cmd, func(dir string, cfg carrier.Config, args []string) error {
 		key, err := publicKey(args[0])
 		if err != nil {
@@ -193,7 +204,16 @@ type listedKey struct {
 }
 
 func carrierKeys() *cobra.Command {
-	cmd := &cobra.Command{Use: "keys --dir D", Short: "List every key that the carrier has had, and how many agents hold it", Args: cobra.NoArgs}
+	cmd := &cobra.Command{
+		Use:   "keys --dir D",
+		Short: "List every key that the carrier has had, and how many agents hold each",
+		Long: `List every key that the carrier has had, and how many agents hold each in their MoltSIMs.
+
+The newest key is "in use". An earlier key is "in force" while it still signs deliveries,
+and "withdrawn" after "withdraw-key".`,
+		Example: `  molt carrier keys --dir carrier`,
+		Args:    cobra.NoArgs,
+	}
 	home, asJSON := carrierFlags(cmd), jsonFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		var keys []listedKey

@@ -15,13 +15,13 @@ func limitFlags(cmd *cobra.Command) func(*carrier.Config) error {
 	var given carrier.Config
 	f := cmd.Flags()
 	f.BoolVar(&given.NoRateLimit, "no-rate-limit", false, "switch the rate limits off")
-	rates := f.StringArray("rate-limit", nil, "replace a rate limit, as `NAME=BURST/EVERY` such as sends=100/50ms; NAME is sends, sends-to-one, requests or lookups")
+	rates := f.StringArray("rate-limit", nil, "replace the limit on sends, sends-to-one, requests or lookups, as `NAME=BURST/EVERY`; sends=100/50ms allows 100 at once and one more every 50 ms")
 	f.IntVar(&given.RateLimits.Streams, "max-streams", 0, "how many event streams may be open (default 4096)")
-	f.IntVar(&given.RateLimits.StreamsPerCaller, "max-streams-per-caller", 0, "how many of them one caller may have (default 64)")
+	f.IntVar(&given.RateLimits.StreamsPerCaller, "max-streams-per-caller", 0, "how many event streams one caller may have open (default 64)")
 	f.Int64Var(&given.MaxBodyBytes, "max-body-bytes", 0, "the largest request or webhook answer, up to 16777216 (default 262144)")
 	f.IntVar(&given.MaxInbox, "max-inbox", 0, "how many tasks may wait for one agent (default 1000)")
-	f.DurationVar(&given.RingTimeout, "ring-timeout", 0, "how long a caller waits for a webhook's answer (default 30s)")
-	f.DurationVar(&given.AnswerTimeout, "answer-timeout", 0, "how long a webhook may stay silent (default ten times the ring timeout)")
+	f.DurationVar(&given.RingTimeout, "ring-timeout", 0, "how long a caller waits for a webhook's answer before it is told that the task is queued (default 30s)")
+	f.DurationVar(&given.AnswerTimeout, "answer-timeout", 0, "how long a webhook may stay silent before the attempt fails (default ten times --ring-timeout)")
 	return func(cfg *carrier.Config) error {
 		cfg.NoRateLimit = given.NoRateLimit
 		cfg.RateLimits = given.RateLimits

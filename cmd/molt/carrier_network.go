@@ -13,10 +13,13 @@ import (
 func carrierRegister() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "register --dir D",
-		Short: "Tell the directory of the carrier and its numbers, once",
-		Long: `Tell the "directory" in carrier.json of the carrier and its numbers, once.
-With "keep_registered": true in that file, "serve" does so by itself and keeps it current.`,
-		Args: cobra.NoArgs,
+		Short: "Register the carrier and its numbers in a number directory, once",
+		Long: `Register the carrier and its numbers in a number directory, so that other carriers find them.
+
+The directory's URL is "directory" in carrier.json. This verb registers once. With
+"keep_registered": true in that file, "serve" keeps the directory up to date by itself.`,
+		Example: `  molt carrier register --dir carrier`,
+		Args:    cobra.NoArgs,
 	}
 	home := carrierFlags(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
@@ -51,9 +54,11 @@ func carrierPortOut() *cobra.Command {
 		Short: "Let an agent leave for another carrier, with its key and number",
 		Long: `Let an agent leave for another carrier, with its key and number.
 
-Its settings are dropped and its waiting tasks fail. Tasks for the number are then relayed
-to where the directory says. The key stays good, so use "retire" if it may be stolen.`,
-		Args: cobra.ExactArgs(1),
+This carrier drops the agent's settings and fails its waiting tasks. It then passes tasks
+for the number on to the carrier that the number directory names. The agent's key stays
+valid, so use "retire" instead if it may have been stolen.`,
+		Example: `  molt carrier port-out --dir carrier SOLR-TY6V-JFFA-JG00-D063`,
+		Args:    cobra.ExactArgs(1),
 	}
 	home := carrierFlags(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {

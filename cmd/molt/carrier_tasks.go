@@ -40,7 +40,16 @@ func explainWait(reason string) string {
 }
 
 func carrierTask() *cobra.Command {
-	cmd := &cobra.Command{Use: "task --dir D ID", Short: "Show a task's attempts, and why it waits", Args: cobra.ExactArgs(1)}
+	cmd := &cobra.Command{
+		Use:   "task --dir D ID",
+		Short: "Show a task's delivery attempts, and why it waits",
+		Long: `Show a task's delivery attempts, and why it waits. "queue" lists the ids of waiting tasks.
+
+In the column BY, "ring" means that the carrier posted the task to the agent's webhook,
+and "claim" that the agent took it from its inbox.`,
+		Example: `  molt carrier task --dir carrier "$id"`,
+		Args:    cobra.ExactArgs(1),
+	}
 	home, asJSON := carrierFlags(cmd), jsonFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		return home.with(cmd, nil, func(c *carrier.Carrier) error {
@@ -123,6 +132,7 @@ func carrierQueue() *cobra.Command {
 			}
 			return w.Flush()
 		})
+	cmd.Example = "  molt carrier queue --dir carrier SOLR-TY6V-JFFA-JG00-D063"
 	asJSON = jsonFlag(cmd)
 	return cmd
 }
@@ -130,13 +140,15 @@ func carrierQueue() *cobra.Command {
 func carrierRedeliver() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "redeliver --dir D (ID... | --agent NUMBER)",
-		Short: "Try waiting tasks again now, with all of their retries",
-		Long: "Try waiting tasks again now, with all of their retries, and print their ids.\n" +
-			"A task that has ended, or that is being worked on, is never delivered again.",
+		Short: "Try to deliver waiting tasks again now",
+		Long: `Try to deliver waiting tasks again now, with a new set of retries, and print their ids.
+
+A task that has ended, or that is being worked on, is never delivered again.`,
+		Example: `  molt carrier redeliver --dir carrier --agent SOLR-TY6V-JFFA-JG00-D063`,
 	}
 	home := carrierFlags(cmd)
 	var agent moltnumber.Number
-	cmd.Flags().TextVar(&agent, "agent", moltnumber.Number{}, "take every task that waits for this `NUMBER`")
+	cmd.Flags().TextVar(&agent, "agent", moltnumber.Number{}, "redeliver every task that waits for this `NUMBER`")
 	cmd.RunE = func(cmd *cobra.Command, ids []string) error {
 		if agent.IsZero() == (len(ids) == 0) {
 			return usagef("name either tasks or --agent")
@@ -183,7 +195,7 @@ func redeliver(cmd *cobra.Command, c *carrier.Carrier, id string) error {
 
 func carrierCircuit() *cobra.Command {
 	var asJSON *bool
-	cmd := agentVerb("circuit", "Show whether an agent's failing webhook is being spared", false,
+	cmd := agentVerb("circuit", "Show whether deliveries to an agent's failing webhook are paused", false,
 		func(cmd *cobra.Command, c *carrier.Carrier, number moltnumber.Number) error {
 			circuit, err := c.Circuit(cmd.Context(), number)
 			if err != nil {
@@ -202,12 +214,16 @@ func carrierCircuit() *cobra.Command {
 			_, err = fmt.Fprintf(cmd.OutOrStdout(), "circuit   %s\nfailures  %d in a row\n", state, circuit.Failures)
 			return err
 		})
+	cmd.Long = `Show whether deliveries to an agent's failing webhook are paused.
+
+After repeated failures the carrier opens the webhook's circuit, and delivers nothing to it
+for a while. "closed" means that deliveries go ahead. "reset-circuit" ends a pause early.`
 	asJSON = jsonFlag(cmd)
 	return cmd
 }
 
 func carrierResetCircuit() *cobra.Command {
-	return agentVerb("reset-circuit", "Forget the failures of an agent's webhook, so that it is rung again", false,
+	return agentVerb("reset-circuit", "Resume deliveries to an agent's webhook, and forget its failures", false,
 		func(cmd *cobra.Command, c *carrier.Carrier, number moltnumber.Number) error {
 			return c.ResetCircuit(cmd.Context(), number)
 		})

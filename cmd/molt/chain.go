@@ -21,16 +21,21 @@ func init() { verbs = append(verbs, chainVerb) }
 func chainVerb() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "verify --root FILE --nation CODE=TYPE[:KEY] FILE...",
-		Short: "Verify an agent's chain offline",
-		Long: "Verify an agent's chain offline. The files hold the chain between them: a MoltSIM, a card,\n" +
-			"molt-carrier.json, molt-nation.json or single certificates, in any order.",
+		Short: "Check offline that a trusted root vouches for an agent's number",
+		Long: `Check offline that a root you trust vouches for an agent's carrier, and the carrier for the agent.
+
+Together the files must hold the agent's certificate chain. Each can be a MoltSIM, an agent
+card, molt-carrier.json, molt-nation.json or a single certificate, in any order.
+
+Name the roots that you trust with --root. With --nation, say whether the agent's nation is
+open to every carrier, or has an owner whose key must have delegated it to this carrier.`,
 		Example: "  molt chain verify --root molt-root.json --nation SOLR=open agent.moltsim.json\n" +
 			"  molt chain verify --root molt-root.json --nation ACME=org:acme.pub card.json molt-carrier.json",
 		Args: cobra.MinimumNArgs(1),
 	}
 	loadTrust := trustFlags(cmd)
 	cmd.MarkFlagsOneRequired("root", "published-root")
-	at := timeFlag(cmd, "at", "when the chain must hold (default now)")
+	at := timeFlag(cmd, "at", "the time at which the certificates must be valid (default now)")
 	asJSON := jsonFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, files []string) error {
 		trust, err := loadTrust()
@@ -53,7 +58,7 @@ func chainVerb() *cobra.Command {
 		return printRows(cmd, "verified", agent.Number, "public key", agent.Key, "carrier", agent.Carrier,
 			"root", agent.Issuer, "valid until", agent.ValidUntil.Format(time.RFC3339))
 	}
-	return group("chain", "Verify certificate chains", cmd)
+	return group("chain", "Verify certificate chains (for blockchains, see anchor)", cmd)
 }
 
 // trustFlags adds the flags that name roots and nations, and returns a function that reads them.

@@ -16,9 +16,10 @@ func init() { verbs = append(verbs, walletVerb) }
 func walletVerb() *cobra.Command {
 	return group("wallet", "Make and inspect the keys of Ethereum and Base wallets",
 		&cobra.Command{
-			Use:   "new FILE",
-			Short: "Write a new wallet's key to FILE and print its address",
-			Args:  cobra.ExactArgs(1),
+			Use:     "new FILE",
+			Short:   "Write a new wallet's key to FILE and print its address",
+			Example: "  molt wallet new chain.key",
+			Args:    cobra.ExactArgs(1),
 			RunE: func(cmd *cobra.Command, args []string) error {
 				key, err := ledger.GenerateKey()
 				if err != nil {
@@ -32,9 +33,10 @@ func walletVerb() *cobra.Command {
 			},
 		},
 		&cobra.Command{
-			Use:   "address FILE",
-			Short: "Print the address of a wallet's key file",
-			Args:  cobra.ExactArgs(1),
+			Use:     "address FILE",
+			Short:   "Print the address of a wallet's key file",
+			Example: "  molt wallet address chain.key",
+			Args:    cobra.ExactArgs(1),
 			RunE: func(cmd *cobra.Command, args []string) error {
 				key, err := ledger.LoadKey(args[0])
 				if err != nil {

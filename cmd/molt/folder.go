@@ -49,7 +49,7 @@ func folderFlags(cmd *cobra.Command, kind string) *serverFolder {
 	cmd.Flags().StringVar(&f.db, "db", "", "database `URL`: postgres://... or sqlite:PATH (default: the one last served, or a SQLite file in --dir)")
 	required(cmd, "dir")
 	if cmd.Name() == "serve" {
-		cmd.Flags().BoolVar(&f.acceptLoss, "accept-data-loss", false, "serve a database that is seen to be an incomplete copy, or to have been emptied")
+		cmd.Flags().BoolVar(&f.acceptLoss, "accept-data-loss", false, "start even if the database looks like an incomplete copy, or has been emptied")
 	}
 	return f
 }
@@ -187,8 +187,14 @@ func (f *serverFolder) withKeyLock(ctx context.Context, change func() error) err
 func migrateVerb(kind string, migrate func(context.Context, *sql.DB) error) *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "migrate --dir D",
-		Short: "Make or upgrade the tables, so that the server needs no right to create any",
-		Args:  cobra.NoArgs,
+		Short: "Create or upgrade the database's tables",
+		Long: `Create or upgrade the database's tables. "serve" does the same, so you need this verb
+only if the server's database role may not create tables.
+
+Before an upgrade, stop every replica and run "backup". An earlier release cannot open
+the upgraded tables.`,
+		Example: "  molt " + kind + " migrate --dir " + kind + " --db postgres://owner@db.example/molt",
+		Args:    cobra.NoArgs,
 	}
 	folder := folderFlags(cmd, kind)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {

@@ -27,7 +27,7 @@ func init() {
 }
 
 func registryVerb() *cobra.Command {
-	return group("registry", "Run a MolTrust registry",
+	return group("registry", "Run a registry, which keeps DIDs, evidence and revocations, and signs trust scores",
 		registryServe(), registryKeys(), registryRotateKey(), registryWithdrawKey(),
 		backupVerb(backupKind{name: "registry", check: checkRegistryDir, copySQLite: registry.Backup}), migrateVerb("registry", registry.Migrate))
 }
@@ -49,12 +49,20 @@ func registryServe() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "serve --dir D",
 		Short: "Serve a registry, making its keys and database on first start",
-		Long: `Serve a registry. Its routes are described at /openapi.json.
+		Long: `Serve a registry until SIGINT or SIGTERM. Its routes are described at /openapi.json.
 
-The folder holds operator.key, which signs; admin.key, the operator's X-Admin-Key;
-reporter.key, an X-Admin-Key for Falco reports, flags and outcomes alone;
-registry.db, unless --db names another; and anchors.log, unless --evm-url names
-a chain. Replicas share one PostgreSQL and copies of the three keys.`,
+The first start makes the folder, with these files:
+
+  operator.key   signs scores, verdicts and violation records
+  admin.key      is the operator's secret for the header X-Admin-Key
+  reporter.key   is an X-Admin-Key that can only file Falco reports, market flags and outcomes
+  registry.db    is the SQLite database, unless --db names another
+  anchors.log    holds the chain anchors, unless they go to a blockchain
+
+Replicas share one PostgreSQL database and copies of the three keys. On a public registry,
+set --require-proof, and put a TLS proxy in front.`,
+		Example: `  molt registry serve --dir registry
+  molt registry serve --dir registry --url https://registry.example --trust-proxy 127.0.0.1 --require-proof`,
 		Args: cobra.NoArgs,
 	}
 	address, metricsAddress := listenFlag(cmd, 8090), metricsFlag(cmd)
@@ -62,22 +70,22 @@ a chain. Replicas share one PostgreSQL and copies of the three keys.`,
 	flags := cmd.Flags()
 	flags.StringVar(&f.config.URL, "url", "", "the `URL` at which clients reach it (default: the address it listens on)")
 	flags.StringVar(&f.operator, "did", "", "the operator's `DID`, such as a did:web (default: derived from its key)")
-	flags.BoolVar(&f.config.RequireProof, "require-proof", false, "register only keys whose possession is proven")
-	flags.BoolVar(&f.config.Enforce, "enforce", false, "answer a denied envelope with 403, and block unsafe sequences")
-	flags.StringSliceVar(&f.anchors, "anchor", nil, "count only endorsements rooted in this `DID`; it takes three")
-	flags.BoolVar(&f.bounded, "bounded", false, "limit scores by the trust that flows from the anchors")
+	flags.BoolVar(&f.config.RequireProof, "require-proof", false, "register a public key only for someone who proves that they hold its private key")
+	flags.BoolVar(&f.config.Enforce, "enforce", false, "answer 403 when an envelope denies an action, and block unsafe sequences of actions (default: only advise)")
+	flags.StringSliceVar(&f.anchors, "anchor", nil, "make this `DID` a trust anchor, from which counted endorsements must descend; name at least three")
+	flags.BoolVar(&f.bounded, "bounded", false, "limit each score by how much of the trust anchors' trust reaches the agent")
 	flags.BoolVar(&f.config.ChangeScoring, "change-scoring", false, "replace the --anchor and --bounded that the database was last served with")
-	flags.StringSliceVar(&f.config.KYCProviders, "kyc-provider", nil, "list this `DID` as an accredited KYC provider, and store its Tier 0 credentials")
+	flags.StringSliceVar(&f.config.KYCProviders, "kyc-provider", nil, "accept identity (Tier 0) credentials from the KYC provider with this `DID`")
 	flags.StringVar(&f.config.Organization, "organization", "", "the operator's `NAME` on the agent card (default: the host of --url)")
 	f.outcomes = addOutcomeFlags(cmd)
-	flags.BoolVar(&f.resolveWeb, "resolve-web", false, "resolve did:web principals and issuers")
+	flags.BoolVar(&f.resolveWeb, "resolve-web", false, "fetch the DID documents of principals and issuers that use did:web")
 	f.chain = addRegistryChainFlags(cmd)
-	flags.DurationVar(&f.config.Interval, "interval", 30*time.Second, "the pause between rounds of scoring and anchoring")
-	flags.IntVar(&f.retentionDays, "retention-days", 1825, "keep behavioural records for 365 to 1825 days, or with -1 for ever")
+	flags.DurationVar(&f.config.Interval, "interval", 30*time.Second, "the pause between rounds of background work, such as scoring and publishing chain anchors")
+	flags.IntVar(&f.retentionDays, "retention-days", 1825, "keep endorsements, interaction proofs and the like for 365 to 1825 days, or with -1 for ever")
 	flags.Int64Var(&f.dailyShare, "daily-share-mib", 32, "let one agent store this many MiB a day, or with -1 any amount")
 	flags.StringSliceVar(&f.networks, "allow-network", nil, "let did:web and revocation endpoints point into this private `CIDR`")
 	flags.StringSliceVar(&f.proxies, "trust-proxy", nil, "believe X-Forwarded-For from this `CIDR`")
-	flags.BoolVar(&f.config.NoRateLimit, "no-rate-limit", false, "lift the limits on each address")
+	flags.BoolVar(&f.config.NoRateLimit, "no-rate-limit", false, "switch off the rate limits on each client address")
 
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		if err := f.read(); err != nil {

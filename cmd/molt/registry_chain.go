@@ -30,17 +30,17 @@ type registryChainFlags struct {
 func addRegistryChainFlags(cmd *cobra.Command) *registryChainFlags {
 	f := &registryChainFlags{cmd: cmd, evm: addEVMFlags(cmd).withWallet(cmd)}
 	flags := cmd.Flags()
-	flags.StringVar(&f.evm.config.Sender, "evm-sender", "", "have the node sign, as the wallet at this `ADDRESS`")
-	flags.StringVar(&f.evm.config.Finality, "evm-finality", "", "`WHEN` a transaction counts: safe, finalized, or a number of blocks (default: safe, or 1 with --evm-sender)")
-	flags.StringSliceVar(&f.formerSenders, "evm-former-sender", nil, "keep publishing this `ADDRESS`, which sent earlier anchors")
+	flags.StringVar(&f.evm.config.Sender, "evm-sender", "", "send from the wallet at this `ADDRESS`, whose key the node holds")
+	flags.StringVar(&f.evm.config.Finality, "evm-finality", "", "`WHEN` a transaction is final: safe, finalized, or a number of blocks (default: safe, or 1 with --evm-sender)")
+	flags.StringSliceVar(&f.formerSenders, "evm-former-sender", nil, "the `ADDRESS` of an earlier wallet, so that its chain anchors still verify")
 	flags.StringVar(&f.stakeContract, "stake-contract", "", "take stakes in the contract at this `ADDRESS`, from 'molt stake deploy'")
 	flags.StringArrayVar(&f.prices, "fee", nil, "charge for a write, as `PATH=USDC`, such as /identity/register=0.50")
 	flags.StringVar(&f.payTo, "fee-pay-to", "", "the `ADDRESS` that fees are paid to")
-	flags.StringVar(&f.facilitator, "facilitator", "", "the `URL` of an x402 facilitator; MOLT_FACILITATOR_TOKEN is sent as its bearer token")
-	flags.StringSliceVar(&f.recipients, "transfers-to", nil, "count USDC sent to this `ADDRESS` in shadow scores and MoltGraph")
+	flags.StringVar(&f.facilitator, "facilitator", "", "the `URL` of the x402 facilitator that settles fees; MOLT_FACILITATOR_TOKEN is sent as its bearer token")
+	flags.StringSliceVar(&f.recipients, "transfers-to", nil, "count USDC payments to this `ADDRESS` towards their payers' reputation")
 	flags.Uint64Var(&f.fromBlock, "transfers-from-block", 0, "begin to read a new address's transfers at block `N` (default: the present)")
 	flags.StringVar(&f.usdc, "usdc", "", "the `ADDRESS` of USDC (default: Circle's, on Base, Base Sepolia and Ethereum)")
-	flags.StringVar(&f.walletChain, "contract-wallets", "", "ask the node about contract wallets (EIP-1271) of this `CHAIN`: base or ethereum")
+	flags.StringVar(&f.walletChain, "contract-wallets", "", "accept signatures of wallets that are contracts (EIP-1271) on this `CHAIN`: base or ethereum")
 	return f
 }
 

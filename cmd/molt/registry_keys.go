@@ -92,7 +92,12 @@ func printOperatorKeys(cmd *cobra.Command, document *did.Document, dir string) e
 }
 
 func registryKeys() *cobra.Command {
-	cmd := &cobra.Command{Use: "keys --dir D", Short: "List every key that the operator has had", Args: cobra.NoArgs}
+	cmd := &cobra.Command{
+		Use:     "keys --dir D",
+		Short:   "List every key that the registry has signed with",
+		Example: `  molt registry keys --dir registry`,
+		Args:    cobra.NoArgs,
+	}
 	return operatorKeyVerb(cmd, func(ctx context.Context, _ *serverFolder, keys registry.OperatorKeys, _ []string) (*did.Document, error) {
 		return keys.Document(ctx)
 	})
@@ -101,15 +106,16 @@ func registryKeys() *cobra.Command {
 func registryRotateKey() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "rotate-key --dir D",
-		Short: "Give the operator a new key, and keep its DID",
-		Long: `Give the operator a new key, and keep its DID.
+		Short: "Give the registry a new signing key, and keep its DID",
+		Long: `Give the registry a new signing key, and keep its DID.
 
 A server that runs from this folder uses the new key at once. Copy operator.key to the
-other replicas. What the old key has signed verifies until "withdraw-key". If this
-verb is interrupted, run it again.`,
-		Args: cobra.NoArgs,
+other replicas. What the old key has signed still verifies, until you run "withdraw-key".
+If this verb is interrupted, run it again.`,
+		Example: `  molt registry rotate-key --dir registry`,
+		Args:    cobra.NoArgs,
 	}
-	announce := cmd.Flags().Bool("announce", false, "only publish the new key, so that caches have it before a second rotate-key begins to use it")
+	announce := cmd.Flags().Bool("announce", false, "only publish the new key, so that caches learn it; run rotate-key again to sign with it")
 	return operatorKeyVerb(cmd, func(ctx context.Context, folder *serverFolder, keys registry.OperatorKeys, _ []string) (document *did.Document, err error) {
 		err = folder.withKeyLock(ctx, func() error {
 			document, err = announceOperatorKey(ctx, folder, keys)
@@ -168,9 +174,13 @@ func switchOperatorKey(folder *serverFolder, document *did.Document) error {
 func registryWithdrawKey() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "withdraw-key --dir D KEY",
-		Short: "End a key that was stolen, and all that it has signed",
-		Long: `End a key that was stolen, and all that it has signed. KEY is an id from "keys", or
-its last part, such as keys-1. Rotate first: a replica that still uses the key stops answering.`,
+		Short: "Withdraw a stolen key, so that nothing it has signed verifies",
+		Long: `Withdraw a stolen key, so that nothing it has signed verifies.
+
+KEY is an id that "keys" lists, or its last part, such as keys-1. Run "rotate-key" first,
+because a replica that still uses the key answers 503.`,
+		Example: `  molt registry rotate-key --dir registry
+  molt registry withdraw-key --dir registry keys-1`,
 		Args: cobra.ExactArgs(1),
 	}
 	return operatorKeyVerb(cmd, func(ctx context.Context, folder *serverFolder, keys registry.OperatorKeys, args []string) (document *did.Document, err error) {

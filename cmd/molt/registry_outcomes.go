@@ -29,10 +29,10 @@ type outcomeFlags struct {
 func addOutcomeFlags(cmd *cobra.Command) *outcomeFlags {
 	f := &outcomeFlags{cmd: cmd}
 	flags := cmd.Flags()
-	flags.BoolVar(&f.polymarket, "polymarket", false, "settle open flags by the results of Polymarket's markets")
-	flags.StringVar(&f.polymarketURL, "polymarket-url", "", "do so through the Gamma API at this `URL` (default: Polymarket's own)")
-	flags.StringVar(&f.webhook, "flag-webhook", "", "post each confirmed flag to this `URL` (or set MOLT_FLAG_WEBHOOK)")
-	flags.BoolVar(&f.anchor, "anchor-flagscore", false, "anchor FlagScore at the end of each quarter")
+	flags.BoolVar(&f.polymarket, "polymarket", false, "settle open market flags by the results of Polymarket's markets")
+	flags.StringVar(&f.polymarketURL, "polymarket-url", "", "read those results from the Gamma API at this `URL` (default: Polymarket's own)")
+	flags.StringVar(&f.webhook, "flag-webhook", "", "post each confirmed market flag to this `URL` (or set MOLT_FLAG_WEBHOOK)")
+	flags.BoolVar(&f.anchor, "anchor-flagscore", false, "publish a chain anchor of the market flags' track record (FlagScore) after each quarter")
 	return f
 }
 

@@ -15,9 +15,10 @@ func init() { verbs = append(verbs, simVerb) }
 
 func simVerb() *cobra.Command {
 	inspect := &cobra.Command{
-		Use:   "inspect FILE",
-		Short: "Check a MoltSIM and show all but its private key",
-		Args:  cobra.ExactArgs(1),
+		Use:     "inspect FILE",
+		Short:   "Check a MoltSIM and show all but its private key",
+		Example: "  molt sim inspect alice.json",
+		Args:    cobra.ExactArgs(1),
 	}
 	asJSON := jsonFlag(inspect)
 	inspect.RunE = func(cmd *cobra.Command, args []string) error {
@@ -43,7 +44,7 @@ func simVerb() *cobra.Command {
 			"carrier", sim.Carrier, "carrier key", sim.CarrierKey, "call base", sim.CallBase,
 			"registration", registration, "carrier certificate", certificate)
 	}
-	return group("sim", "Inspect and refresh MoltSIMs", inspect, simRefresh(), simAddKey())
+	return group("sim", "Inspect and refresh MoltSIMs, the files that hold an agent's number and keys", inspect, simRefresh(), simAddKey())
 }
 
 // simFlag adds the required --sim.

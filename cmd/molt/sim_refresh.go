@@ -15,13 +15,16 @@ import (
 func simRefresh() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "refresh FILE",
-		Short: "Renew the carrier's key and certificates in a MoltSIM",
-		Long: `Renew the carrier's key and certificates in a MoltSIM.
+		Short: "Update the carrier's key and certificates in a MoltSIM",
+		Long: `Fetch the carrier's current key and certificates, and write them into a MoltSIM.
 
-A new key is accepted only if the key in FILE has signed the way to it. The file is
-replaced all or nothing, and the carrier is then told which key the agent holds.
-A webhook built on this SDK goes on meanwhile. Restart any other at once.`,
-		Args: cobra.ExactArgs(1),
+Run this after the carrier has changed its key or renewed its certificate. A new key is
+accepted only if signatures lead to it from the carrier's key in FILE. The file is replaced
+in one step, and the carrier is then told which key the agent holds.
+
+A webhook built on this SDK keeps working meanwhile. Restart any other webhook at once.`,
+		Example: `  molt sim refresh alice.json`,
+		Args:    cobra.ExactArgs(1),
 	}
 	keyFile := cmd.Flags().String("key", "", "the agent's private key `FILE`, if the MoltSIM lacks it")
 	asJSON := jsonFlag(cmd)

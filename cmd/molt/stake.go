@@ -13,7 +13,7 @@ import (
 
 func init() {
 	verbs = append(verbs, func() *cobra.Command {
-		return group("stake", "Deploy and use the stake contract, which is unaudited", stakeDeploy(), stakeDeposit(), stakeExit(), stakeShow())
+		return group("stake", "Deploy and use the contract for deposits that a violation forfeits (unaudited)", stakeDeploy(), stakeDeposit(), stakeExit(), stakeShow())
 	})
 }
 
@@ -21,7 +21,18 @@ func init() {
 const chainWait = 10 * time.Minute
 
 func stakeDeploy() *cobra.Command {
-	cmd := &cobra.Command{Use: "deploy", Short: "Deploy a stake contract and print its address", Args: cobra.NoArgs}
+	cmd := &cobra.Command{
+		Use:   "deploy",
+		Short: "Deploy a stake contract and print its address",
+		Long: `Deploy a stake contract and print its address, for "molt registry serve --stake-contract".
+
+The contract has not been audited, and its terms can never change. Make --treasury a
+separate wallet, because whoever has the operator's key can forfeit every stake to it.
+Do not use a token that charges a fee on transfers, or whose balances change by themselves.`,
+		Example: `  export MOLT_EVM_URL=https://node.example/TOKEN
+  molt stake deploy --evm-chain-id 8453 --evm-key-file chain.key --treasury "$treasury"`,
+		Args: cobra.NoArgs,
+	}
 	node := addEVMFlags(cmd).withWallet(cmd)
 	var terms stake.Terms
 	flags := cmd.Flags()
@@ -29,7 +40,7 @@ func stakeDeploy() *cobra.Command {
 	flags.StringVar(&terms.Operator, "operator", "", "the `ADDRESS` of the registry's wallet (default: the one that deploys)")
 	flags.StringVar(&terms.Treasury, "treasury", "", "the `ADDRESS` that gets forfeited stakes (default: the operator)")
 	flags.StringVar(&terms.Minimum, "minimum", "10", "the least deposit, in whole `TOKENS`")
-	days := flags.Uint16("exit-days", 90, "the `DAYS` that a staker waits to leave without the operator")
+	days := flags.Uint16("exit-days", 90, "the `DAYS` that a staker waits after giving notice; allow time to judge a violation")
 	required(cmd, "evm-key-file")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		if err := refuseEmptyFlags(cmd, "token", "operator", "treasury", "minimum"); err != nil {
@@ -77,8 +88,13 @@ func onContract(cmd *cobra.Command, node *evmFlags, use func(context.Context, *s
 func stakeDeposit() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "deposit DID AMOUNT",
-		Short: "Stake tokens for an agent, and print the reference for POST /identity/stake",
-		Args:  cobra.ExactArgs(2),
+		Short: "Stake tokens for an agent, and print the deposit's reference",
+		Long: `Stake AMOUNT tokens for an agent, and print the deposit's reference.
+
+The agent then posts that reference to the registry's /identity/stake. A wallet can stake
+for an agent only once, so running this again pays nothing more.`,
+		Example: `  molt stake deposit "$did" 10 --contract "$contract" --evm-chain-id 8453 --evm-key-file wallet.key`,
+		Args:    cobra.ExactArgs(2),
 	}
 	node := addEVMFlags(cmd).withWallet(cmd)
 	required(cmd, "evm-key-file")
@@ -95,8 +111,13 @@ func stakeDeposit() *cobra.Command {
 func stakeExit() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "exit DID",
-		Short: "Leave without the operator: give notice, and run it again after the delay to withdraw",
-		Args:  cobra.ExactArgs(1),
+		Short: "Take a stake back without the registry's help",
+		Long: `Take a stake back without the registry's help, from the wallet that deposited it.
+
+Run this once to give notice, and again after the contract's delay to withdraw. Until
+then the registry's operator can still forfeit the stake.`,
+		Example: `  molt stake exit "$did" --contract "$contract" --evm-chain-id 8453 --evm-key-file wallet.key`,
+		Args:    cobra.ExactArgs(1),
 	}
 	node := addEVMFlags(cmd).withWallet(cmd)
 	asJSON := jsonFlag(cmd)
@@ -111,7 +132,12 @@ func stakeExit() *cobra.Command {
 }
 
 func stakeShow() *cobra.Command {
-	cmd := &cobra.Command{Use: "show REFERENCE", Short: "Print what the contract says of a deposit", Args: cobra.ExactArgs(1)}
+	cmd := &cobra.Command{
+		Use:     "show REFERENCE",
+		Short:   "Print a deposit's amount and state",
+		Example: `  molt stake show "$reference" --contract "$contract"`,
+		Args:    cobra.ExactArgs(1),
+	}
 	asJSON := jsonFlag(cmd)
 	return onContract(cmd, addEVMFlags(cmd), func(ctx context.Context, contract *stake.Contract, args []string) error {
 		found, err := contract.Inspect(ctx, args[0])
