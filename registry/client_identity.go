@@ -21,14 +21,23 @@ import (
 
 // Resolve returns the document of a did:moltrust, from the hosted service too.
 // A registry speaks for no other method: join those with did.Multi.
+//
+// The operator's own document has only the keys that ClientConfig.OperatorKey vouches
+// for, as from [Client.Operator]. A registry that lacks that key resolves nothing.
 func (c *Client) Resolve(ctx context.Context, id string) (*did.Document, error) {
 	if c.unmade() {
 		return nil, errNotMade
 	}
+	resolver := c.resolver
 	if cache := c.documents.Load(); cache != nil {
-		return cache.Resolve(ctx, id)
+		resolver = cache
 	}
-	return c.resolver.Resolve(ctx, id)
+	document, err := resolver.Resolve(ctx, id)
+	// The hosted service's key is published apart from the documents that it resolves.
+	if err != nil || c.config.OperatorKey == nil || c.config.Hosted {
+		return document, err
+	}
+	return c.pinnedIfOperator(ctx, document)
 }
 
 // changed drops what the client has cached about some agents.

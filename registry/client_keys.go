@@ -39,6 +39,26 @@ func (c *Client) keepPinned(ctx context.Context, document *did.Document) error {
 	return nil
 }
 
+// pinnedIfOperator applies ClientConfig.OperatorKey to a resolved document, if it is the operator's.
+func (c *Client) pinnedIfOperator(ctx context.Context, document *did.Document) (*did.Document, error) {
+	operator, err := c.sharedOperator(ctx)
+	if err != nil {
+		return nil, &moltrust.Error{Kind: moltrust.ErrUnresolvable, Member: document.ID, Err: err}
+	}
+	if document.ID == operator.ID {
+		return operator, nil
+	}
+	// A server could give its operator another name, to free the real one from the pin.
+	if derived, _ := did.Derive(c.config.OperatorKey); document.ID != derived {
+		return document, nil
+	}
+	document = document.Clone()
+	if err := c.keepPinned(ctx, document); err != nil {
+		return nil, &moltrust.Error{Kind: moltrust.ErrUnresolvable, Member: document.ID, Err: err}
+	}
+	return document, nil
+}
+
 // follows reports whether a trusted key has signed the rotation to key.
 func follows(key did.Key, trusted map[string]ed25519.PublicKey) bool {
 	var rotation wire.KeyRotation

@@ -5,6 +5,7 @@ import (
 	"crypto/ed25519"
 	"encoding/base64"
 	"fmt"
+	"io"
 	"net/http"
 	"net/http/httptest"
 	"os"
@@ -41,6 +42,38 @@ func TestClientVerifiesScoresAndLists(t *testing.T) {
 	assert.ErrorIs(t, errorOf(pinned(a.Signer).Score(ctx, id)), moltrust.ErrBadSignature)
 	w.wait(time.Hour)
 	assert.ErrorIs(t, errorOf(replaying.Score(ctx, id)), moltrust.ErrExpired)
+}
+
+func TestResolveKeepsToThePinnedOperatorKey(t *testing.T) {
+	w, ctx := newWorld(t), t.Context()
+	operator, a := w.config.Signer, w.agent()
+	pin, added := operator.Public().(ed25519.PublicKey), newSigner(t).Public().(ed25519.PublicKey)
+	forged := must(w.anyone.Operator(ctx))(t)
+	forged.Keys = append(forged.Keys, must(did.NewDocument(forged.ID+"#added", added))(t).Keys...)
+	for name, wellKnown := range map[string]*did.Document{
+		"under its own name": forged,
+		"under another name": must(did.NewDocument("did:moltrust:another", pin))(t),
+	} {
+		transport := roundTripper(func(r *http.Request) (*http.Response, error) {
+			document := wellKnown
+			if strings.HasSuffix(r.URL.Path, forged.ID) {
+				document = forged
+			} else if !strings.HasSuffix(r.URL.Path, "/did.json") {
+				return http.DefaultTransport.RoundTrip(r)
+			}
+			return &http.Response{StatusCode: http.StatusOK, Body: io.NopCloser(strings.NewReader(string(must(document.MarshalJSON())(t))))}, nil
+		})
+		config := registry.ClientConfig{HTTPClient: &http.Client{Transport: transport}}
+		assert.Len(t, must(w.client(config).Resolve(ctx, forged.ID))(t).Keys, 2, name)
+		config.OperatorKey = pin
+		pinned := w.client(config)
+		assert.ErrorIs(t, errorOf(did.ResolveKey(ctx, pinned, forged.ID+"#added", did.Assertion)), moltrust.ErrBadSignature, name)
+		assert.Equal(t, pin, must(did.ResolveKey(ctx, pinned, operator.KeyID(), did.Assertion))(t), name)
+		assert.Equal(t, a.DID(), must(pinned.Resolve(ctx, a.DID()))(t).ID, name)
+	}
+	_, err := w.client(registry.ClientConfig{OperatorKey: added}).Resolve(ctx, forged.ID)
+	assert.ErrorIs(t, err, moltrust.ErrUnresolvable)
+	assert.NotErrorIs(t, err, did.ErrNotFound)
 }
 
 func TestClientCache(t *testing.T) {
