@@ -11,7 +11,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/molt-go/molt/moltprotocol"
 	"github.com/molt-go/molt/moltrust/artifact"
 	"github.com/molt-go/molt/moltrust/did"
 	"github.com/molt-go/molt/moltrust/revocation"
@@ -20,18 +19,18 @@ import (
 func init() { verbs = append(verbs, credentialVerb) }
 
 func credentialVerb() *cobra.Command {
-	return group("credential", "Issue and verify MolTrust credentials and other artifacts",
+	return group("credential", "Issue, verify and revoke MolTrust credentials and other artifacts",
 		group("issue", "Sign a credential and print it", issueAuthorizationVerb(), issueEndorsementVerb(), issueIdentityVerb()),
-		verifyArtifactVerb(), verifyChainVerb())
+		verifyArtifactVerb(), verifyChainVerb(), reserveVerb(), revokeVerb())
 }
 
 // issueFlags are the flags that every kind of credential has.
 type issueFlags struct {
-	key, issuer, subject, id string
-	at                       *timeValue
-	life                     lifeValue
-	status                   revocation.Location
-	dataIntegrity            bool
+	subject, id   string
+	at            *timeValue
+	life          lifeValue
+	status        revocation.Location
+	dataIntegrity bool
 }
 
 // issueVerb returns a command that calls issue with the signer and prints the result.
@@ -39,8 +38,6 @@ func issueVerb(kind, short, lifeUsage string, issue func(*cobra.Command, *issueF
 	cmd := &cobra.Command{Use: kind + " --key FILE --subject DID [flags]", Short: short, Args: cobra.NoArgs}
 	f := &issueFlags{at: timeFlag(cmd, "at", "the time of issue (default now)")}
 	flags := cmd.Flags()
-	flags.StringVar(&f.key, "key", "", "the `FILE` with the issuer's private key")
-	flags.StringVar(&f.issuer, "issuer", "", "the issuer's `DID`, or DID#key after a rotation (default: the did:moltrust of the key)")
 	flags.StringVar(&f.subject, "subject", "", "the `DID` that the credential is about")
 	flags.StringVar(&f.id, "id", "", "the credential's `UUID` (default: a new one)")
 	flags.Var(&f.life, "valid-for", "how long it lasts, such as 30d or 12h"+lifeUsage)
@@ -49,20 +46,28 @@ func issueVerb(kind, short, lifeUsage string, issue func(*cobra.Command, *issueF
 	flags.IntVar(&f.status.Index, "status-index", 0, "its bit in that list")
 	flags.BoolVar(&f.dataIntegrity, "data-integrity", false, "sign with W3C eddsa-jcs-2022")
 	checkSubject := flags.Bool("check-subject", false, "sign only if the subject's DID resolves and is active; --document and --registry-url imply it")
+	revocable := flags.Bool("revocable", false, "reserve its id and its place in a status list at your registry, so that any verifier sees a revocation")
+	reserved := flags.String("reservation", "", "take the id and the place from a `FILE` of 'molt credential reserve'")
 	sources := addResolverFlags(cmd)
+	who := addSignerFlags(cmd, sources)
 	cmd.MarkFlagsRequiredTogether("status-list", "status-index")
-	required(cmd, "key", "subject")
-	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
-		if err := refuseEmptyFlags(cmd, "issuer", "id", "revocation-endpoint", "status-list", "constraints", "envelope"); err != nil {
+	for _, other := range []string{"id", "revocation-endpoint", "status-list"} {
+		cmd.MarkFlagsMutuallyExclusive("revocable", "reservation", other)
+	}
+	required(cmd, "subject")
+	cmd.RunE = func(cmd *cobra.Command, _ []string) (err error) {
+		if err := refuseEmptyFlags(cmd, "id", "revocation-endpoint", "status-list", "reservation", "constraints", "envelope"); err != nil {
 			return err
 		}
-		key, err := moltprotocol.LoadPrivateKey(f.key)
+		if f.subject, err = didArgument(cmd, "--subject", f.subject); err != nil {
+			return err
+		}
+		signer, r, err := signerAndReservation(cmd, who, kind, *revocable, *reserved)
 		if err != nil {
 			return err
 		}
-		signer, err := did.NewSigner(key, f.issuer)
-		if err != nil {
-			return usagef("--issuer: %w", err)
+		if r.ID != "" {
+			f.id, f.status = r.credentialID(f.dataIntegrity), r.location()
 		}
 		f.at.Time = f.at.orNow().Truncate(time.Second)
 		opts := []artifact.Option{artifact.WithClock(f.at.orNow)}
@@ -112,6 +117,8 @@ func issueAuthorizationVerb() *cobra.Command {
 	cmd.Flags().String("envelope", "", "a `FILE` with an authorization envelope to embed; check it first with 'molt aae lint'")
 	cmd.Flags().Bool("supervised", false, "the agent is supervised, so the envelope may last a week")
 	required(cmd, "action", "vertical", "valid-for")
+	cmd.Example = `  molt credential issue authorization --key principal.key --subject "$agent" \
+    --action transact --vertical moltrust/travel --valid-for 30d --revocable > credential.json`
 	return cmd
 }
 
@@ -148,6 +155,8 @@ func issueEndorsementVerb() *cobra.Command {
 	cmd.Flags().StringVar((*string)(&e.Basis), "basis", string(artifact.BasisInteractions), "the `BASIS`: interaction-proofs, delegation or operator")
 	cmd.Flags().StringSliceVar(&proofs, "evidence", nil, "the `ID` of a supporting interaction proof")
 	required(cmd, "vertical")
+	cmd.Long = "Sign an endorsement and print it. To submit it to a registry as well, use 'molt endorse'."
+	cmd.Example = `  molt credential issue endorsement --key guest.key --subject "$hotel" --vertical moltrust/travel --evidence proof.json`
 	return cmd
 }
 
@@ -163,7 +172,9 @@ func issueIdentityVerb() *cobra.Command {
 	cmd.Flags().StringVar(&id.Provider, "provider-name", "", "the provider's `NAME`")
 	cmd.Flags().StringVar(&id.Jurisdiction, "jurisdiction", "", "where it was verified, as a `CODE` such as CH")
 	required(cmd, "verified-at", "provider-name", "jurisdiction")
-	cmd.MarkFlagsOneRequired("revocation-endpoint", "status-list")
+	cmd.Example = `  molt credential issue identity --key provider.key --subject "$developer" --revocable \
+    --provider-name Example --jurisdiction CH --verified-at 2026-01-31T12:00:00Z`
+	cmd.MarkFlagsOneRequired("revocable", "reservation", "revocation-endpoint", "status-list")
 	return cmd
 }
 

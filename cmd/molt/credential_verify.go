@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -74,15 +75,9 @@ func (f *verifierFlags) source(resolver did.Resolver) (revocation.Source, error)
 		sources = append(sources, list)
 	}
 	if f.online {
-		networks, err := f.allowed()
+		client, err := f.onlineSource(resolver)
 		if err != nil {
 			return nil, err
-		}
-		client, err := revocation.NewClient(revocation.Config{
-			RegistryURL: f.registryURL, Registry: f.registry, Resolver: resolver, AllowedNetworks: networks,
-		})
-		if err != nil {
-			return nil, usageError{err}
 		}
 		sources = append(sources, client)
 	}
@@ -90,6 +85,34 @@ func (f *verifierFlags) source(resolver did.Resolver) (revocation.Source, error)
 		return nil, usagef("say how to check revocation: --check-revocation, --revoked FILE or --skip-revocation")
 	}
 	return revocation.All(sources...), nil
+}
+
+func (f *verifierFlags) onlineSource(resolver did.Resolver) (revocation.Source, error) {
+	networks, err := f.allowed()
+	if err != nil {
+		return nil, err
+	}
+	client, err := revocation.NewClient(revocation.Config{
+		RegistryURL: f.registryURL, Registry: f.registry, Resolver: resolver, AllowedNetworks: networks,
+	})
+	if err != nil {
+		return nil, usageError{err}
+	}
+	if f.registryURL == "" || f.registry != "" {
+		return client, nil
+	}
+	// The registry's own client knows who signs the status lists that the registry serves.
+	own, err := f.newClient("")
+	if err != nil {
+		return nil, err
+	}
+	lists := strings.TrimRight(f.registryURL, "/") + "/revocation/status-list/"
+	return revocation.SourceFunc(func(ctx context.Context, ref revocation.Ref) (revocation.Status, error) {
+		if strings.HasPrefix(ref.List, lists) {
+			return own.Status(ctx, ref)
+		}
+		return client.Status(ctx, ref)
+	}), nil
 }
 
 func verifyArtifactVerb() *cobra.Command {

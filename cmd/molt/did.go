@@ -4,7 +4,6 @@ import (
 	"crypto/ed25519"
 	"fmt"
 	"strings"
-	"time"
 
 	"github.com/spf13/cobra"
 
@@ -18,14 +17,18 @@ const maxArtifactFile = 2*moltrust.MaxArtifactBytes + 2
 func init() { verbs = append(verbs, didVerb) }
 
 func didVerb() *cobra.Command {
-	return group("did", "Make, change and resolve DID documents", didNewVerb(), didIDVerb(), didResolveVerb(), didRotateVerb(), didDeactivateVerb())
+	return group("did", "Make, register, change and resolve DIDs",
+		didNewVerb(), didRegisterVerb(), didIDVerb(), didResolveVerb(), didRotateVerb(), didDeactivateVerb())
 }
 
 func didNewVerb() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "new KEY",
 		Short: "Print a new DID document for a key from 'molt key new'",
-		Args:  cobra.ExactArgs(1),
+		Long: `Print a new DID document for a key from 'molt key new'. Nothing is sent, so verifiers
+need the file, with --document. To publish the DID at a registry, use 'molt did register'.`,
+		Example: "  molt did new agent.key > agent.json",
+		Args:    cobra.ExactArgs(1),
 	}
 	method := cmd.Flags().String("method", "moltrust", "derive the DID by this `METHOD`: moltrust or key")
 	id := cmd.Flags().String("id", "", "use this `DID`, such as a did:web, and derive none")
@@ -59,7 +62,10 @@ func didNewVerb() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		doc.Controllers, doc.AlsoKnownAs = *controllers, *aliases
+		doc.AlsoKnownAs = *aliases
+		if doc.Controllers, err = didArguments(cmd, "--controller", *controllers); err != nil {
+			return err
+		}
 		return printDocument(cmd, doc)
 	}
 	return cmd
@@ -67,15 +73,16 @@ func didNewVerb() *cobra.Command {
 
 func didIDVerb() *cobra.Command {
 	return &cobra.Command{
-		Use:   "id DOCUMENT",
-		Short: "Check a DID document and print its DID",
-		Args:  cobra.ExactArgs(1),
+		Use:     "id DOCUMENT",
+		Short:   "Check a DID document and print its DID",
+		Example: "  agent=$(molt did id agent.json)",
+		Args:    cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			doc, err := readDocument(cmd, args[0])
+			id, _, err := readDID(cmd, args[0])
 			if err != nil {
 				return err
 			}
-			_, err = fmt.Fprintln(cmd.OutOrStdout(), doc.ID)
+			_, err = fmt.Fprintln(cmd.OutOrStdout(), id)
 			return err
 		},
 	}
@@ -83,9 +90,10 @@ func didIDVerb() *cobra.Command {
 
 func didResolveVerb() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:   "resolve DID",
-		Short: "Print the document of a did:key, did:web or did:moltrust",
-		Args:  cobra.ExactArgs(1),
+		Use:     "resolve DID",
+		Short:   "Print the document of a did:key, did:web or did:moltrust",
+		Example: `  molt did resolve "$agent" --registry-url http://127.0.0.1:8090`,
+		Args:    cobra.ExactArgs(1),
 	}
 	flags := addResolverFlags(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
@@ -93,50 +101,17 @@ func didResolveVerb() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		doc, err := did.Resolve(cmd.Context(), resolver, args[0])
+		id, _, err := readDID(cmd, args[0])
+		if err != nil {
+			return err
+		}
+		doc, err := did.Resolve(cmd.Context(), resolver, id)
 		if err != nil {
 			return withResolverHint(err)
 		}
 		return printDocument(cmd, doc)
 	}
 	return cmd
-}
-
-func didRotateVerb() *cobra.Command {
-	return &cobra.Command{
-		Use:   "rotate DOCUMENT NEW-KEY",
-		Short: "Print a document with its keys revoked and a new one in force",
-		Args:  cobra.ExactArgs(2),
-		RunE: func(cmd *cobra.Command, args []string) error {
-			doc, err := readDocument(cmd, args[0])
-			if err != nil {
-				return err
-			}
-			key, err := publicKey(args[1])
-			if err != nil {
-				return err
-			}
-			if doc, err = doc.Rotate(key.Ed25519(), time.Now().Truncate(time.Second)); err != nil {
-				return err
-			}
-			return printDocument(cmd, doc)
-		},
-	}
-}
-
-func didDeactivateVerb() *cobra.Command {
-	return &cobra.Command{
-		Use:   "deactivate DOCUMENT",
-		Short: "Print a document that is deactivated",
-		Args:  cobra.ExactArgs(1),
-		RunE: func(cmd *cobra.Command, args []string) error {
-			doc, err := readDocument(cmd, args[0])
-			if err != nil {
-				return err
-			}
-			return printDocument(cmd, doc.Deactivate(time.Now().Truncate(time.Second)))
-		},
-	}
 }
 
 func readDocument(cmd *cobra.Command, path string) (*did.Document, error) {

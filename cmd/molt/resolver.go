@@ -11,36 +11,81 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/molt-go/molt/moltrust/did"
+	"github.com/molt-go/molt/registry"
 )
 
 // resolverFlags say where DID documents come from.
 type resolverFlags struct {
-	documents, networks []string
-	registryURL         string
-	offline             bool
+	documents, networks      []string
+	registryURL, operatorKey string
+	offline                  bool
+
+	// Both are made on first use. Standard input can be read only once.
+	static *did.Static
+	anyone *registry.Client
+}
+
+// addRegistryFlags adds the flags of a verb that speaks to a registry alone.
+func addRegistryFlags(cmd *cobra.Command) *resolverFlags {
+	f := new(resolverFlags)
+	cmd.Flags().StringVar(&f.registryURL, "registry-url", "", "the `URL` of a registry, which resolves did:moltrust")
+	cmd.Flags().StringArrayVar(&f.networks, "allow-network", nil, "a private `CIDR` that did:web, revocation URLs and a registry on plain HTTP may point into")
+	return f
 }
 
 func addResolverFlags(cmd *cobra.Command) *resolverFlags {
-	f := new(resolverFlags)
+	f := addRegistryFlags(cmd)
 	cmd.Flags().StringArrayVar(&f.documents, "document", nil, "a `FILE` with a DID document that you trust")
-	cmd.Flags().StringVar(&f.registryURL, "registry-url", "", "the `URL` of a registry that resolves did:moltrust")
-	cmd.Flags().StringArrayVar(&f.networks, "allow-network", nil, "a private `CIDR` that did:web and revocation URLs may point into")
 	cmd.Flags().BoolVar(&f.offline, "offline", false, "make no request: resolve only --document files and did:key")
 	cmd.MarkFlagsMutuallyExclusive("offline", "registry-url")
 	return f
+}
+
+// addOperatorKeyFlag is for the verbs that verify what a registry signs.
+func (f *resolverFlags) addOperatorKeyFlag(cmd *cobra.Command) {
+	cmd.Flags().StringVar(&f.operatorKey, "operator-key", "", "trust only this `KEY` of the registry's operator, and its successors (default: the keys that --registry-url publishes)")
 }
 
 func (f *resolverFlags) allowed() ([]netip.Prefix, error) {
 	return parseNetworks("allow-network", f.networks)
 }
 
-func (f *resolverFlags) resolver(cmd *cobra.Command) (did.Resolver, error) {
-	if err := refuseEmptyFlags(cmd, "registry-url"); err != nil {
+// client returns the client of --registry-url, which has no API key.
+func (f *resolverFlags) client(cmd *cobra.Command) (client *registry.Client, err error) {
+	if err := refuseEmptyFlags(cmd, "registry-url", "operator-key"); err != nil {
 		return nil, err
 	}
-	networks, err := f.allowed()
-	if err != nil {
+	if f.anyone == nil {
+		f.anyone, err = f.newClient("")
+	}
+	return f.anyone, err
+}
+
+func (f *resolverFlags) newClient(adminKey string) (client *registry.Client, err error) {
+	if f.registryURL == "" {
+		return nil, usagef("name a registry with --registry-url")
+	}
+	config := registry.ClientConfig{URL: f.registryURL, AdminKey: adminKey}
+	if config.AllowedNetworks, err = f.allowed(); err != nil {
 		return nil, err
+	}
+	if f.operatorKey != "" {
+		key, err := publicKey(f.operatorKey)
+		if err != nil {
+			return nil, fmt.Errorf("--operator-key: %w", err)
+		}
+		config.OperatorKey = key.Ed25519()
+	}
+	if client, err = registry.NewClient(config); err != nil {
+		return nil, usagef("--registry-url: %w", err)
+	}
+	return client, nil
+}
+
+// files resolves the documents of --document.
+func (f *resolverFlags) files(cmd *cobra.Command) (*did.Static, error) {
+	if f.static != nil {
+		return f.static, nil
 	}
 	files, from := did.NewStatic(), map[string]string{}
 	for _, path := range f.documents {
@@ -55,16 +100,35 @@ func (f *resolverFlags) resolver(cmd *cobra.Command) (did.Resolver, error) {
 		from[doc.ID] = path
 		files.Put(doc)
 	}
+	f.static = files
+	return files, nil
+}
+
+func (f *resolverFlags) resolver(cmd *cobra.Command) (did.Resolver, error) {
+	if err := refuseEmptyFlags(cmd, "registry-url", "operator-key"); err != nil {
+		return nil, err
+	}
+	if f.operatorKey != "" && f.registryURL == "" {
+		return nil, usagef("--operator-key goes with --registry-url")
+	}
+	networks, err := f.allowed()
+	if err != nil {
+		return nil, err
+	}
+	files, err := f.files(cmd)
+	if err != nil {
+		return nil, err
+	}
 	resolvers := []did.Resolver{files, did.KeyResolver{}}
 	if !f.offline {
 		resolvers = append(resolvers, did.NewWebResolver(did.WithAllowedNetworks(networks...)))
 	}
 	if f.registryURL != "" {
-		registry, err := did.NewRegistryResolver(f.registryURL, did.WithAllowedNetworks(networks...))
+		client, err := f.client(cmd)
 		if err != nil {
-			return nil, usagef("--registry-url: %w", err)
+			return nil, err
 		}
-		resolvers = append(resolvers, registry)
+		resolvers = append(resolvers, client)
 	}
 	return did.NewCache(did.Multi(resolvers...)), nil
 }

@@ -1,0 +1,214 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/molt-go/molt/moltprotocol"
+	"github.com/molt-go/molt/moltrust/did"
+)
+
+// addLifecycleFlags adds the flags of a verb that works at a registry with --key, and on a document without.
+func addLifecycleFlags(cmd *cobra.Command, argsWithKey int) *signerFlags {
+	who := addOptionalSignerFlags(cmd, addRegistryFlags(cmd))
+	cmd.Args = func(cmd *cobra.Command, args []string) error {
+		if cmd.Flags().Changed("key") {
+			return cobra.ExactArgs(argsWithKey)(cmd, args)
+		}
+		// Otherwise the user would believe that the registry had been told.
+		if cmd.Flags().NFlag() > 0 {
+			return usagef("to change a DID at a registry, give its current private key with --key, and no DOCUMENT")
+		}
+		return cobra.ExactArgs(argsWithKey+1)(cmd, args)
+	}
+	return who
+}
+
+func didRotateVerb() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "rotate {--key FILE | DOCUMENT} NEW-KEY",
+		Short: "Replace a DID's key, at its registry or in a document, and print the new document",
+		Long: `Replace a DID's key, and print the new document. The DID stays the same.
+
+With --key, the registry is told, and NEW-KEY is a private key file. It gets an account
+file of its own, so from then on give it as --key. Running this again changes nothing.
+With a DOCUMENT, nothing is sent, and you publish the result yourself.
+
+Credentials that the old key signed stop verifying, so issue them again. Proofs and
+endorsements that the registry has received stay on record.`,
+		Example: `  molt key new next.key
+  molt did rotate --key agent.key next.key`,
+	}
+	who := addLifecycleFlags(cmd, 1)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		if !cmd.Flags().Changed("key") {
+			return rotateDocument(cmd, args[0], args[1])
+		}
+		m, err := who.join(cmd)
+		if err != nil {
+			return err
+		}
+		next, err := moltprotocol.LoadPrivateKey(args[0])
+		if err != nil {
+			return err
+		}
+		document, err := m.rotate(cmd.Context(), next, who.accountFile(args[0]))
+		if err != nil {
+			return m.explain(err)
+		}
+		fmt.Fprintf(cmd.ErrOrStderr(), "%s signs for %s from now on. Issue again the credentials that the old key signed.\n", args[0], document.ID)
+		return printDocument(cmd, document)
+	}
+	return cmd
+}
+
+func rotateDocument(cmd *cobra.Command, path, newKey string) error {
+	document, err := readDocument(cmd, path)
+	if err != nil {
+		return err
+	}
+	key, err := publicKey(newKey)
+	if err != nil {
+		return err
+	}
+	if document, err = document.Rotate(key.Ed25519(), time.Now().Truncate(time.Second)); err != nil {
+		return err
+	}
+	return printDocument(cmd, document)
+}
+
+// rotate makes next the key of the member's DID, unless an earlier run has, and moves the account to it.
+func (m *member) rotate(ctx context.Context, next moltprotocol.PrivateKey, nextFile accountFile) (*did.Document, error) {
+	if next.PublicKey() == m.key.PublicKey() {
+		return nil, usagef("NEW-KEY is the same key as --key: make another with 'molt key new'")
+	}
+	if err := m.needAPIKey(); err != nil {
+		return nil, err
+	}
+	accounts, err := nextFile.of(next.PublicKey())
+	if err != nil {
+		return nil, err
+	}
+	moved := keyHolder{accounts: accounts}.accountAt(m.url)
+	if moved.DID != "" && moved.DID != m.account.DID {
+		return nil, fmt.Errorf("the new key belongs to %s already: make another with 'molt key new'", moved.DID)
+	}
+	if moved.KeyID == "" {
+		moved = account{PublicKey: next.PublicKey().String(), RegistryURL: m.url, DID: m.account.DID, APIKey: m.account.APIKey}
+	}
+	document, err := m.ownDocument(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if keyID(document, next.PublicKey()) == "" {
+		current, err := m.signerIn(document)
+		if err != nil {
+			return nil, err
+		}
+		// The new key must know its DID even if the registry's answer is lost.
+		if err := nextFile.save(moved); err != nil {
+			return nil, err
+		}
+		if _, err := m.authorized().RotateKey(ctx, current, next); err != nil {
+			return nil, err
+		}
+		if document, err = m.ownDocument(ctx); err != nil {
+			return nil, err
+		}
+	}
+	moved.KeyID = keyID(document, next.PublicKey())
+	if _, err := document.Key(moved.KeyID, did.Assertion); err != nil {
+		return nil, fmt.Errorf("the new key is not in force, and a key that has been replaced cannot return: %w", err)
+	}
+	if err := nextFile.save(moved); err != nil {
+		return nil, err
+	}
+	// The old file learns of the new key too, so that the new key file can be moved over the old one.
+	m.account.Retired = true
+	if err := m.file.save(m.account, moved); err != nil {
+		return nil, fmt.Errorf("the key has been replaced, but the old key's account does not say so: %w", err)
+	}
+	return document, nil
+}
+
+func didDeactivateVerb() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "deactivate {--key FILE | DOCUMENT}",
+		Short: "End a DID for good, at its registry or in a document, and print the new document",
+		Long: `End a DID for good, and print its last document. Nothing that it signed verifies
+afterwards, and its endorsements stop counting. This cannot be undone.
+
+With --key, the registry is told. Running this again changes nothing.
+With a DOCUMENT, nothing is sent, and you publish the result yourself.`,
+		Example: `  molt did deactivate --key agent.key --reason "no longer in use"`,
+	}
+	who := addLifecycleFlags(cmd, 0)
+	reason := cmd.Flags().String("reason", "", "a public `TEXT` that says why")
+	subAgent := cmd.Flags().String("sub-agent", "", "end this `DID`, whose parent or principal you are, and not your own")
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		if !cmd.Flags().Changed("key") {
+			document, err := readDocument(cmd, args[0])
+			if err != nil {
+				return err
+			}
+			return printDocument(cmd, document.Deactivate(time.Now().Truncate(time.Second)))
+		}
+		if err := refuseEmptyFlags(cmd, "sub-agent"); err != nil {
+			return err
+		}
+		m, err := who.join(cmd)
+		if err != nil {
+			return err
+		}
+		if err := m.needAPIKey(); err != nil {
+			return err
+		}
+		id := m.account.DID
+		if *subAgent != "" {
+			if id, err = didArgument(cmd, "--sub-agent", *subAgent); err != nil {
+				return err
+			}
+		}
+		document, err := m.deactivate(cmd.Context(), id, *reason)
+		if err != nil {
+			return m.explain(err)
+		}
+		return printDocument(cmd, document)
+	}
+	return cmd
+}
+
+// deactivate ends a DID, unless it has ended already.
+func (m *member) deactivate(ctx context.Context, id, reason string) (*did.Document, error) {
+	document, err := did.Resolve(ctx, m.client, id)
+	if err != nil {
+		return nil, err
+	}
+	if !document.Deactivated {
+		// The API key would do, but someone who names a retired key may mean to end only that key.
+		own, err := m.ownDocument(ctx)
+		if err != nil {
+			return nil, err
+		}
+		if _, err := m.signerIn(own); err != nil {
+			return nil, err
+		}
+		if err := m.authorized().Deactivate(ctx, id, reason); err != nil {
+			return nil, err
+		}
+		if document, err = did.Resolve(ctx, m.client, id); err != nil {
+			return nil, err
+		}
+	}
+	if id != m.account.DID || m.account.Retired {
+		return document, nil
+	}
+	m.account.Retired = true
+	if err := m.file.save(m.account); err != nil {
+		return nil, fmt.Errorf("the DID is deactivated, but its account does not say so: %w", err)
+	}
+	return document, nil
+}
