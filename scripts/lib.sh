@@ -39,7 +39,10 @@ fetch_from() {
 	base=$(base_path)
 	GOPROXY=file://$(go env GOMODCACHE)/cache/download,$(go env GOPROXY)
 	export GOPROXY GOMODCACHE=$2 GOPRIVATE=$base GOWORK=off GOFLAGS="-modcacherw -buildvcs=false"
-	export GIT_CONFIG_COUNT=1 GIT_CONFIG_KEY_0="url.file://$1.insteadOf" GIT_CONFIG_VALUE_0="https://$base"
+	# Hosts differ in whether a repository's URL ends in .git.
+	export GIT_CONFIG_COUNT=2
+	export GIT_CONFIG_KEY_0="url.file://$1.insteadOf" GIT_CONFIG_VALUE_0="https://${base%.git}"
+	export GIT_CONFIG_KEY_1="url.file://$1.insteadOf" GIT_CONFIG_VALUE_1="https://${base%.git}.git"
 }
 
 # tidy_command: records the checksums of the siblings that cmd/molt requires.
