@@ -5,12 +5,14 @@ import (
 	"io"
 	"net/http"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/molt-go/molt/carrier"
 	"github.com/molt-go/molt/internal/strictjson"
 )
 
@@ -168,6 +170,27 @@ func TestAHeldStreamThatBreaksBecomesAClaim(t *testing.T) {
 		got := sent()
 		assert.Equal(t, []string{"piece a", "piece b", "piece A", "piece B", "message AB"}, got.shown())
 		assert.Equal(t, []string{"1", "2"}, []string{got.text(-5, "payload", "attempt"), got.text(-4, "payload", "attempt")})
+	})
+}
+
+func TestATurnThatBecomesAClaimIsObservedAsQueued(t *testing.T) {
+	var queued atomic.Int32
+	observe := func(cfg *carrier.Config) {
+		cfg.Observe = func(e carrier.Event) {
+			if e.Kind == carrier.EventQueued {
+				queued.Add(1)
+			}
+		}
+	}
+	scene(t, observe, func(t *testing.T, s *site) {
+		alice, bob := s.poller(none), s.online(none)
+		bob.handles(func(w http.ResponseWriter, _ *http.Request) {
+			w.Header().Set("Content-Type", "text/event-stream")
+			w.Header().Set("X-Molt-Lease", "held")
+		})
+		queued.Store(0)
+		alice.send(bob, text("1")).is(504)
+		assert.EqualValues(t, 1, queued.Load())
 	})
 }
 

@@ -115,7 +115,8 @@ func (d *Dispatcher) observe(old, t *task.Task) {
 		d.Observe(EventClosed, t, t.Reason)
 	case old.Phase.Leased() && t.Phase.Waits():
 		d.Observe(EventQueued, t, t.LastAttempt().Outcome)
-	case old.Phase == task.Ringing && t.Phase == task.Delivering && len(t.Messages) == len(old.Messages):
+	case old.Phase == task.Ringing && t.Phase != task.Ringing && t.Phase.Leased() && len(t.Messages) == len(old.Messages):
+		// The work goes on, but the caller is no longer on the line.
 		d.Observe(EventQueued, t, task.OutcomeTimeout)
 	}
 }
