@@ -122,6 +122,9 @@ func dumpPostgres(ctx context.Context, address, path string) error {
 		target.User = url.User(target.User.Username())
 	}
 	query := target.Query()
+	if query.Has("sslpassword") {
+		return usagef("pg_dump would show sslpassword in its arguments; put it in a connection service file, and give --db with service=NAME")
+	}
 	for _, name := range []string{"password", "default_query_exec_mode", "statement_cache_capacity", "description_cache_capacity"} {
 		query.Del(name)
 	}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"io"
 	"net/http"
+	"net/url"
 	"os"
 	"path/filepath"
 	"regexp"
@@ -290,6 +291,13 @@ func TestBackup(t *testing.T) {
 	restored := startServer(t, "registry", to)
 	assert.True(t, restored.knows(t, agent))
 	assert.False(t, restored.knows(t, late))
+}
+
+func TestTheKeyPasswordNeverReachesPgDumpsArguments(t *testing.T) {
+	socketFolder := url.QueryEscape(t.TempDir())
+	err := dumpPostgres(t.Context(), "postgres:///molt?sslpassword=hush&host="+socketFolder, filepath.Join(t.TempDir(), "dump"))
+	require.ErrorContains(t, err, "service file")
+	assert.NotContains(t, err.Error(), "hush")
 }
 
 func TestAnUnfinishedBackupLeavesNothingToServe(t *testing.T) {
