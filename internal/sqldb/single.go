@@ -18,12 +18,10 @@ func (db *DB) Single(ctx context.Context, f func(tx *Tx) error) error {
 }
 
 func (db *DB) alone(ctx context.Context, f func(tx *Tx) error) error {
-	select {
-	case db.writers <- struct{}{}:
-		defer func() { <-db.writers }()
-	case <-ctx.Done():
-		return ctx.Err()
+	if err := db.enter(ctx); err != nil {
+		return err
 	}
+	defer db.leave()
 	conn, err := db.pool.Conn(ctx)
 	if err != nil {
 		return err

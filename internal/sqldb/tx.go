@@ -43,17 +43,27 @@ func (db *DB) Exec(ctx context.Context, query string, args ...any) (n int64, err
 }
 
 func (db *DB) transact(ctx context.Context, migration bool, f func(*Tx) error) error {
-	select {
-	case db.writers <- struct{}{}:
-		defer func() { <-db.writers }()
-	case <-ctx.Done():
-		return ctx.Err()
+	if err := db.enter(ctx); err != nil {
+		return err
 	}
+	defer db.leave()
 	if db.Dialect == SQLite {
 		return db.transactSQLite(ctx, migration, f)
 	}
 	return db.transactPostgres(ctx, migration, f)
 }
+
+// enter waits for a place among the writers, and leave gives it up.
+func (db *DB) enter(ctx context.Context) error {
+	select {
+	case db.writers <- struct{}{}:
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+func (db *DB) leave() { <-db.writers }
 
 // Exec runs a statement and returns how many rows it changed.
 func (tx *Tx) Exec(ctx context.Context, query string, args ...any) (n int64, err error) {

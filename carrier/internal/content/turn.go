@@ -151,15 +151,10 @@ func posesAsCarrier(object []byte) bool {
 
 // member returns the raw value at a path of names, or nil.
 func member(data []byte, path ...string) []byte {
-	if len(path) == 0 {
-		return data
+	for _, name := range path {
+		data = strictjson.Member(data, name)
 	}
-	for name, value := range strictjson.Members(data) {
-		if string(name) == path[0] {
-			return member(value, path[1:]...)
-		}
-	}
-	return nil
+	return data
 }
 
 // unwrap returns the params of a JSON-RPC request, and any other body as it is.
