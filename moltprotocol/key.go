@@ -33,7 +33,8 @@ func PublicKeyOf(signer crypto.Signer) (PublicKey, error) {
 	return NewPublicKey(key)
 }
 
-// ParsePublicKey reads SPKI DER in unpadded base64url.
+// ParsePublicKey reads SPKI DER in unpadded base64url, the one form that the
+// protocol sends. [LoadPublicKey] also reads the forms that people save.
 func ParsePublicKey(text string) (PublicKey, error) {
 	var der [len(edkey.SPKIPrefix) + ed25519.PublicKeySize]byte
 	if err := edkey.DecodeExact(der[:], text); err != nil {

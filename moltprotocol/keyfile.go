@@ -1,64 +1,52 @@
 package moltprotocol
 
 import (
-	"crypto/ed25519"
-	"crypto/x509"
-	"encoding/base64"
 	"encoding/pem"
-	"errors"
 	"fmt"
-	"strings"
 
-	"github.com/molt-go/molt/internal/edkey"
+	"github.com/molt-go/molt/internal/edkey/keyfile"
 	"github.com/molt-go/molt/internal/textfile"
 )
 
-const maxKeyFileBytes = 64 << 10
-
-// ParsePrivateKey reads PKCS #8, as PEM or as base64url, from text that an
-// editor may have saved. Its errors never repeat the input.
+// ParsePrivateKey reads a key that a person saved or put in an environment
+// variable: PKCS #8 as PEM, DER or base64, a JWK, an unencrypted OpenSSH key,
+// Solana's array, or the 64 bytes of a seed and its public key, raw or as text.
+// PEM may have lost its line ends. Its errors never repeat the input.
+//
+// 32 bare bytes could as well be a public key, so they are read as a seed only
+// if "seed:" stands before them.
 func ParsePrivateKey(data []byte) (PrivateKey, error) {
-	der, err := keyDER(data)
+	key, err := keyfile.Parse(data)
 	if err != nil {
 		return PrivateKey{}, fmt.Errorf("%w private key: %w", ErrMalformed, err)
 	}
-	return privateFromDER(der)
-}
-
-func privateFromDER(der []byte) (PrivateKey, error) {
-	if strings.HasPrefix(string(der), edkey.SPKIPrefix) {
+	if key.Private == nil {
 		return PrivateKey{}, fmt.Errorf("%w private key: this is a public key", ErrMalformed)
 	}
-	parsed, _ := x509.ParsePKCS8PrivateKey(der) // its error could quote the secret
-	key, ok := parsed.(ed25519.PrivateKey)
-	if !ok {
-		return PrivateKey{}, fmt.Errorf("%w private key: not an Ed25519 key in PKCS #8", ErrMalformed)
-	}
-	return NewPrivateKey(key)
+	return NewPrivateKey(key.Private)
 }
 
-// LoadPrivateKey is [ParsePrivateKey] for a file.
+// LoadPrivateKey is [ParsePrivateKey] for a file. For one that holds a bare
+// seed, put "seed:" before path.
 func LoadPrivateKey(path string) (PrivateKey, error) {
 	return loadKey(path, ParsePrivateKey)
 }
 
-// LoadPublicKey reads a file that holds a public or a private key, as PEM or as base64url.
+// LoadPublicKey reads a file that [LoadPrivateKey] would, or one with a public
+// key: SPKI as PEM, DER or base64, a JWK, an ssh-ed25519 line, a did:key or its
+// multibase. For a file with the 32 bare bytes of a public key, put "public:" before path.
 func LoadPublicKey(path string) (PublicKey, error) {
 	return loadKey(path, func(data []byte) (PublicKey, error) {
-		der, err := keyDER(data)
+		key, err := keyfile.Parse(data)
 		if err != nil {
 			return PublicKey{}, fmt.Errorf("%w key: %w", ErrMalformed, err)
 		}
-		if point, ok := strings.CutPrefix(string(der), edkey.SPKIPrefix); ok {
-			return NewPublicKey([]byte(point))
-		}
-		private, err := privateFromDER(der)
-		return private.PublicKey(), err
+		return NewPublicKey(key.Public)
 	})
 }
 
 func loadKey[K any](path string, parse func([]byte) (K, error)) (key K, err error) {
-	data, err := textfile.Read(path, maxKeyFileBytes)
+	data, err := keyfile.Read(path)
 	if err != nil {
 		return key, err
 	}
@@ -74,37 +62,4 @@ func (k PrivateKey) Save(path string) error {
 		return ErrNoKey
 	}
 	return textfile.Create(path, pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: k.der()}))
-}
-
-func keyDER(data []byte) ([]byte, error) {
-	data, err := textfile.Decode(data)
-	if err != nil {
-		return nil, err
-	}
-	// Package pem allows no indentation or blank line.
-	var lines []string
-	for _, line := range strings.FieldsFunc(string(data), func(r rune) bool { return r == '\n' || r == '\r' }) {
-		line = strings.TrimSpace(line)
-		if line != "" {
-			lines = append(lines, line)
-		}
-	}
-	text := strings.Join(lines, "\n")
-	if !strings.Contains(text, "-----BEGIN") {
-		der, err := base64.RawURLEncoding.DecodeString(strings.NewReplacer("+", "-", "/", "_", "=", "").Replace(text))
-		if err != nil || len(der) == 0 {
-			return nil, errors.New("want PEM, or DER in base64url")
-		}
-		return der, nil
-	}
-	block, rest := pem.Decode([]byte(text + "\n"))
-	switch {
-	case block == nil:
-		return nil, errors.New("the PEM block is damaged")
-	case strings.Contains(string(rest), "-----BEGIN"):
-		return nil, errors.New("there is more than one PEM block")
-	case block.Type != "PRIVATE KEY" && block.Type != "PUBLIC KEY":
-		return nil, fmt.Errorf("the PEM type is %.40q; want an unencrypted PRIVATE KEY or a PUBLIC KEY", block.Type)
-	}
-	return block.Bytes, nil
 }

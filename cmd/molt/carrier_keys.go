@@ -179,7 +179,7 @@ to the other replicas.`,
 	}
 	force := cmd.Flags().Bool("force", false, "withdraw even if the number directory cannot be told of the new key")
 	return carrierKeyVerb(cmd, func(dir string, cfg carrier.Config, args []string) error {
-		key, err := publicKey(args[0])
+		key, err := expectedKey(args[0])
 		if err != nil {
 			return err
 		}

@@ -87,7 +87,7 @@ func readTrust(rootFiles, nations []string) (trust certchain.Trust, err error) {
 			return trust, usagef("--nation takes CODE=open, CODE=org:KEY or CODE=carrier:KEY")
 		}
 		if owned {
-			if nation.Key, err = publicKey(key); err != nil {
+			if nation.Key, err = expectedKey(key); err != nil {
 				return trust, err
 			}
 		}

@@ -1,8 +1,8 @@
 package main
 
 import (
-	"bytes"
 	"cmp"
+	"errors"
 	"fmt"
 	"strings"
 	"time"
@@ -11,6 +11,7 @@ import (
 
 	"github.com/molt-go/molt/carrier"
 	"github.com/molt-go/molt/internal/domain"
+	"github.com/molt-go/molt/internal/edkey/keyfile"
 	"github.com/molt-go/molt/internal/strictjson"
 	"github.com/molt-go/molt/moltnumber"
 	"github.com/molt-go/molt/moltprotocol"
@@ -19,7 +20,7 @@ import (
 
 // This file has what an agent needs to bring its own key to a carrier.
 
-const maxKeyBytes = 1 << 20
+const maxProofBytes = 1 << 20
 
 func keyProof() *cobra.Command {
 	cmd := &cobra.Command{
@@ -29,7 +30,8 @@ func keyProof() *cobra.Command {
 
 FILE is a private key, or a MoltSIM whose number is to move. The proof holds no private key
 and lasts a day. Until it is used, whoever has it can enrol the number at that carrier.`,
-		Args: cobra.ExactArgs(1),
+		Example: `  molt key proof agent.key --carrier carrier.example --nation ACME > proof.json`,
+		Args:    cobra.ExactArgs(1),
 	}
 	name := requiredFlag(cmd, "carrier", "the `DOMAIN` that the carrier signs as")
 	nation := cmd.Flags().String("nation", "", "the four-letter `CODE` that the number begins with (default: the MoltSIM's)")
@@ -60,7 +62,8 @@ func simAddKey() *cobra.Command {
 		Short: "Put the private key into a MoltSIM that was issued for a proof",
 		Long: `Put the private key into a MoltSIM that was issued for a proof, so that it can send.
 KEY is a private key or the earlier MoltSIM. The file SIM is replaced.`,
-		Args: cobra.ExactArgs(2),
+		Example: `  molt sim add-key sim.json agent.key`,
+		Args:    cobra.ExactArgs(2),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			sim, err := moltsim.Load(args[0])
 			if err != nil {
@@ -79,15 +82,16 @@ KEY is a private key or the earlier MoltSIM. The file SIM is replaced.`,
 
 // readAgentKey reads a private key, or a MoltSIM and then also its number.
 func readAgentKey(cmd *cobra.Command, path string) (key moltprotocol.PrivateKey, number moltnumber.Number, err error) {
-	data, err := readFile(cmd, path, maxKeyBytes)
+	data, err := readKeyFile(cmd, path)
 	if err != nil {
 		return key, number, err
 	}
-	if !bytes.HasPrefix(bytes.TrimSpace(data), []byte("{")) {
-		if key, err = moltprotocol.ParsePrivateKey(data); err != nil {
-			return key, number, fmt.Errorf("%s: %w", path, err)
-		}
+	key, err = moltprotocol.ParsePrivateKey(data)
+	if err == nil {
 		return key, number, nil
+	}
+	if !errors.Is(err, keyfile.ErrMoltSIM) {
+		return key, number, fmt.Errorf("%s: %w", path, err)
 	}
 	sim, err := moltsim.Parse(data)
 	if err != nil {
@@ -106,7 +110,7 @@ func proofFlag(cmd *cobra.Command) func() (*carrier.KeyProof, error) {
 		if !cmd.Flags().Changed("proof") {
 			return nil, nil
 		}
-		data, err := readFile(cmd, *path, maxKeyBytes)
+		data, err := readFile(cmd, *path, maxProofBytes)
 		if err != nil {
 			return nil, err
 		}

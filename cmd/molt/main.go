@@ -10,7 +10,6 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"regexp"
 
 	"github.com/spf13/cobra"
 )
@@ -49,23 +48,12 @@ func run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.
 	case err == nil:
 		return 0
 	case !started || errors.As(err, new(usageError)):
-		fmt.Fprintf(stderr, "molt: %s\nRun '%s --help' for usage.\n", walletKeyText.ReplaceAllString(describeError(err), "[64 hex digits]"), cmd.CommandPath())
+		fmt.Fprintf(stderr, "molt: %s\nRun '%s --help' for usage.\n", walletKeyText.ReplaceAllString(describeFailure(err, args), "[64 hex digits]"), cmd.CommandPath())
 		return 2
 	default:
-		fmt.Fprintf(stderr, "molt: %s\n", describeError(err))
+		fmt.Fprintf(stderr, "molt: %s\n", describeFailure(err, args))
 		return 1
 	}
-}
-
-// privateKeyText matches an Ed25519 private key in either base64 alphabet.
-var privateKeyText = regexp.MustCompile(`MC4CAQAw[\w+/-]*`)
-
-// walletKeyText matches a wallet's key. It matches a hash too, so it is hidden only in wrong usage.
-var walletKeyText = regexp.MustCompile(`[0-9a-fA-F]{64}`)
-
-// describeError hides a key that was pasted as an argument, since errors repeat those.
-func describeError(err error) string {
-	return printable(privateKeyText.ReplaceAllString(err.Error(), "[a private key]"))
 }
 
 func markStart(cmd *cobra.Command, started *bool) {

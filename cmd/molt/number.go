@@ -52,7 +52,7 @@ func numberCheckVerb() *cobra.Command {
 		withKey, reserved := len(args) == 2, moltnumber.IsReserved(to.Number.Nation())
 		verdict := "is well-formed; no key was checked"
 		if withKey {
-			key, err := publicKey(args[1])
+			key, err := expectedKey(args[1])
 			if err != nil {
 				return err
 			}

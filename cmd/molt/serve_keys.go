@@ -10,6 +10,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/molt-go/molt/internal/edkey/keyfile"
 	"github.com/molt-go/molt/internal/textfile"
 	"github.com/molt-go/molt/moltprotocol"
 )
@@ -42,7 +43,7 @@ func watchKeys(paths ...string) *keyWatcher {
 func (w *keyWatcher) read() (digest [sha256.Size]byte) {
 	h := sha256.New()
 	for _, path := range w.paths {
-		data, _ := textfile.Read(path, 1<<20) // load reports a file that cannot be read
+		data, _ := keyfile.Read(path) // load reports a file that cannot be read
 		h.Write(append(data, 0))
 	}
 	return [sha256.Size]byte(h.Sum(nil))
