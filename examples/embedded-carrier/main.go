@@ -1,11 +1,13 @@
-// Embedded-carrier is a service that has a carrier among its own routes. It
-// enrols two agents, applies a policy of its own, and lets one call the other.
+// Embedded-carrier is a service that has a carrier among its own routes. Two
+// agents sign up over HTTP, and one sends tasks to the other. The service applies
+// a policy of its own to every task.
 //
 //	go run ./examples/embedded-carrier
 package main
 
 import (
 	"context"
+	"crypto/rand"
 	"database/sql"
 	"errors"
 	"fmt"
@@ -50,12 +52,14 @@ func run(ctx context.Context, out io.Writer) error {
 	}
 	defer ln.Close()
 
-	c, err := newCarrier(ctx, db, "http://"+ln.Addr().String()+"/agents", out)
+	origin, token := "http://"+ln.Addr().String(), rand.Text()
+	c, err := newCarrier(ctx, db, origin+"/agents", out)
 	if err != nil {
 		return err
 	}
 	mux := http.NewServeMux()
 	mux.HandleFunc("GET /{$}", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "the service's own page") })
+	mux.Handle("POST /signup", requireToken(token, signUp(c)))
 	mux.Handle("/agents/", c)
 	// Others look for these at the origin.
 	for _, path := range []string{certchain.RootPath, certchain.CarrierPath, certchain.NationPath, "/api/registry/lookup/"} {
@@ -67,7 +71,7 @@ func run(ctx context.Context, out io.Writer) error {
 	var wg sync.WaitGroup
 	wg.Go(func() { _ = c.Run(running) })
 	wg.Go(func() { _ = server.Serve(ln) })
-	err = converse(ctx, c, out)
+	err = converse(ctx, origin+"/signup", token, out)
 
 	// Run stops first, since that ends the event streams which Shutdown waits for.
 	stop()
@@ -105,9 +109,9 @@ func newCarrier(ctx context.Context, db *sql.DB, callBase string, out io.Writer)
 	})
 }
 
-func converse(ctx context.Context, c *carrier.Carrier, out io.Writer) error {
+func converse(ctx context.Context, signUpURL, token string, out io.Writer) error {
 	enroll := func(name string) (*moltua.Client, error) {
-		sim, err := c.Enroll(ctx, "SHOP", carrier.Settings{Name: name})
+		sim, err := requestSIM(ctx, signUpURL, token, name)
 		if err != nil {
 			return nil, err
 		}
@@ -123,7 +127,9 @@ func converse(ctx context.Context, c *carrier.Carrier, out io.Writer) error {
 	fmt.Fprintln(out, "buyer:", err)
 
 	// The seller has no webhook, so the task waits in its inbox.
-	sent, err := buyer.Text(ctx, seller.Number(), "Is the blue one in stock?")
+	const question = "Is the blue one in stock?"
+	fmt.Fprintln(out, "buyer:", question)
+	sent, err := buyer.Text(ctx, seller.Number(), question)
 	if err != nil {
 		return err
 	}
@@ -135,14 +141,14 @@ func converse(ctx context.Context, c *carrier.Carrier, out io.Writer) error {
 			return err
 		}
 	}
-	task, err := buyer.Task(ctx, seller.Number(), sent.TaskID)
+	result, err := buyer.Wait(ctx, seller.Number(), sent)
 	if err != nil {
 		return err
 	}
-	if task.Answer == nil {
-		return errors.New("the task has no answer")
+	// Wait also returns without an error for a task that failed, or is not finished.
+	if result.State != moltprotocol.StateCompleted {
+		return fmt.Errorf("the task is %s", result.State)
 	}
-	fmt.Fprintln(out, "buyer:", task.Task.Message.Text())
-	fmt.Fprintln(out, "seller:", task.Answer.Parts[0].Text)
+	fmt.Fprintln(out, "seller:", result.Message.Text())
 	return nil
 }

@@ -12,9 +12,9 @@ func TestRun(t *testing.T) {
 	require.NoError(t, run(t.Context(), &out))
 	require.Regexp(t, `^carrier: refused, attestation A
 buyer: .*403: No advertising
+buyer: Is the blue one in stock\?
 carrier: queued, attestation A
 carrier: answered, attestation A
-buyer: Is the blue one in stock\?
 seller: Yes, three of them\.
 $`, out.String())
 }
