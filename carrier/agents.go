@@ -21,7 +21,7 @@ import (
 // An Agent is an enrolled agent, as its owner may see it.
 type Agent struct {
 	Number moltnumber.Number `json:"molt_number"`
-	// ID stays the same when the agent is re-issued.
+	// ID stays the same when [Carrier.Reissue] changes Number, so keep your own records by ID.
 	ID       string    `json:"agent_id"`
 	Settings Settings  `json:"settings"`
 	LastSeen time.Time `json:"last_seen,omitzero"`
@@ -32,7 +32,11 @@ type Agent struct {
 }
 
 // Enroll makes a key pair and a number in a nation. The MoltSIM that it returns
-// holds the only copy of the private key.
+// holds the only copy of the private key, and json.Marshal leaves that key out. Hand
+// the MoltSIM over with [moltsim.Profile.Reveal] or [moltsim.Profile.Save].
+//
+// Enroll does not check who is asking. The host must do that in its sign-up route,
+// as examples/embedded-carrier does.
 func (c *Carrier) Enroll(ctx context.Context, nation string, s Settings) (*moltsim.Profile, error) {
 	if !c.usable() {
 		return nil, errNotMade
@@ -61,14 +65,27 @@ func (c *Carrier) enroll(ctx context.Context, nation string, proof KeyProof, s S
 	return sim, err
 }
 
-// Reissue gives an agent a new key and so a new number. The old ones end at once,
-// and with them the streams, claims, push URL and skills of the old key. The owner's
-// settings and the tasks stay. Allowlists and forwarding that name it do not follow.
+// Reissue replaces an agent's key, and so changes its number, because a number is
+// derived from a key. The MoltSIM that it returns has the new number and the only
+// copy of the new private key. Hand it over as after [Carrier.Enroll].
+//
+// The old key and number stop working at once and for good. A task sent to the old
+// number gets 410 and is not forwarded, so tell the agent's callers. Other agents'
+// [Settings.Allowed] and [Settings.ForwardTo] still name the old number until you
+// update them. An agent that was blocked at this carrier stays blocked.
+//
+// The agent keeps its [Agent.ID], its tasks and the settings that its owner chose.
+// It loses the streams, direct connection tokens, push URL and skills that it set up
+// with the old key, and its claimed turns return to the inbox. A push URL from the
+// first release's database is cleared too, since that does not say who set it. Other
+// replicas check the key before each answer that they show on a stream, and four
+// times a second while they show pieces.
 func (c *Carrier) Reissue(ctx context.Context, number moltnumber.Number) (*moltsim.Profile, error) {
 	return c.reissue(ctx, number, KeyProof{})
 }
 
-// ReissueKey is [Carrier.Reissue] for an agent that brings its own key.
+// ReissueKey is [Carrier.Reissue] for an agent that brings its own new key. The
+// agent's number changes to the one in the proof, and the MoltSIM has no private key.
 func (c *Carrier) ReissueKey(ctx context.Context, number moltnumber.Number, proof KeyProof) (*moltsim.Profile, error) {
 	if err := c.checkProof(ctx, proof); err != nil {
 		return nil, err
@@ -199,7 +216,8 @@ func (c *Carrier) Update(ctx context.Context, number moltnumber.Number, change f
 	})
 }
 
-// Retire ends an agent for good. Its number answers 410, and its waiting tasks fail.
+// Retire ends an agent for good. Its number answers 410, its waiting tasks fail, and
+// its key loses all that it would in [Carrier.Reissue].
 // It also ends, at this carrier, a number that has left through [Carrier.PortOut].
 func (c *Carrier) Retire(ctx context.Context, number moltnumber.Number) error {
 	err := c.changeAgent(ctx, number, func(a *agent.Agent) error {

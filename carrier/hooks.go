@@ -17,7 +17,7 @@ type Admission struct {
 	Attestation moltprotocol.Attestation
 	// Caller is the proven caller. It is zero below attestation A.
 	Caller moltnumber.Number
-	// Target is the number that was dialled.
+	// Target is the number that the task was sent to.
 	Target moltnumber.Number
 	// Relayed means that Target is on another carrier.
 	Relayed bool
@@ -46,7 +46,7 @@ type Event struct {
 	Attestation moltprotocol.Attestation
 	// Caller is the proven caller. It is zero below attestation A.
 	Caller moltnumber.Number
-	// Target is the number that was dialled.
+	// Target is the number that the request was sent to.
 	Target moltnumber.Number
 	// TaskID and State are empty for EventRefused and EventRelayed.
 	TaskID string

@@ -56,13 +56,13 @@ func (c *Carrier) Queue(ctx context.Context, number moltnumber.Number) ([]TaskSt
 	return slices.SortedFunc(maps.Values(found), func(x, y TaskStatus) int { return strings.Compare(x.ID, y.ID) }), nil
 }
 
-// A Circuit says whether the carrier spares an agent's failing webhook.
+// A Circuit is the state of an agent's circuit breaker, which pauses deliveries to a failing webhook.
 type Circuit struct {
-	// Failures counts the failed rings in a row.
+	// Failures counts the failed delivery attempts in a row.
 	Failures int `json:"failures"`
-	// Open means that the webhook could not be reached, and is rung for no task.
+	// Open means that the webhook could not be reached, and gets no deliveries.
 	Open bool `json:"open"`
-	// PausedCallers counts the callers on whose tasks it has failed, and for whom it is not rung.
+	// PausedCallers counts the callers on whose tasks it has failed, and whose tasks it does not get.
 	PausedCallers int `json:"paused_callers"`
 	// Until is when either ends.
 	Until time.Time `json:"until,omitzero"`
@@ -82,7 +82,7 @@ func (c *Carrier) Circuit(ctx context.Context, number moltnumber.Number) (Circui
 	return circuit, nil
 }
 
-// ResetCircuit forgets the failures of an agent's webhook, so that it is rung
+// ResetCircuit forgets the failures of an agent's webhook, so that it gets deliveries
 // again. A task that has failed keeps its own pause: see [Carrier.Redeliver].
 func (c *Carrier) ResetCircuit(ctx context.Context, number moltnumber.Number) error {
 	a, err := c.readAgent(ctx, number)

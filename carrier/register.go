@@ -18,7 +18,12 @@ var errNoRegistry = errors.New("registering needs a directory that is the URL of
 // base and key and all of its numbers, and takes back the numbers that have ended or
 // left. It does so once. [Config.KeepRegistered] has [Carrier.Run] do it for good.
 //
-// A directory takes a new key only from the old one, so call it between
+// With KeepRegistered, each change to an agent is noted in the same commit as the change
+// itself. It therefore goes out within seconds whichever process made it, and waits
+// through outages and restarts. All numbers are sent again at each start, once a day, and
+// within ten minutes if the directory has lost the carrier's entry.
+//
+// A directory takes a new key only from the old one, so call Register between
 // [Config.RotateKey] and [Config.WithdrawKey].
 func (c *Carrier) Register(ctx context.Context) error {
 	switch {

@@ -24,7 +24,7 @@ type Settings struct {
 
 	// Webhook gets the agent's tasks while it is online. Empty leaves them in the inbox.
 	Webhook string `json:"webhook,omitempty"`
-	// AlwaysOnline has Webhook rung without any heartbeat, as a serverless host or a plain HTTP handler needs.
+	// AlwaysOnline delivers to Webhook without any heartbeat, as a serverless host or a plain HTTP handler needs.
 	AlwaysOnline bool `json:"always_online,omitempty"`
 	// PushURL is told when a task is queued. Empty tells nobody. One that the agent
 	// has set for itself ends when the agent gets a new key.
@@ -45,15 +45,16 @@ type Settings struct {
 	// ForwardWhen is empty for always.
 	ForwardWhen ForwardWhen `json:"forward_when,omitempty"`
 
-	// DoNotDisturb queues every task.
+	// DoNotDisturb queues every task. The agent can still claim them from its inbox.
 	DoNotDisturb bool `json:"do_not_disturb,omitempty"`
 	// AwayMessage goes to the callers whose tasks are queued.
 	AwayMessage string `json:"away_message,omitempty"`
-	// MaxCalls is how many working tasks make the agent busy. Zero means 3.
+	// MaxCalls is how many working tasks make the agent busy, so that new tasks are
+	// queued. It does not limit claims. Zero means 3.
 	MaxCalls int `json:"max_calls,omitempty"`
 	// MaxTasks is how many turns the agent works on at once, by webhook and by claim,
 	// over all replicas. Further ones wait in its queue. With zero there is no limit,
-	// but each replica rings for queued turns one after the other.
+	// but each replica delivers queued turns one after the other.
 	MaxTasks int `json:"max_tasks,omitempty"`
 }
 

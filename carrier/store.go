@@ -24,6 +24,10 @@ func NewMemoryStore() *Store { return &Store{store.NewMemory()} }
 // and refuses tables of a later release. The caller imports the driver, and
 // closes db after the carrier has stopped. Commits are flushed to disk whatever
 // db's settings are, and SQLite is put in WAL mode.
+//
+// The tables' names begin with molt_. Raise db's SetMaxIdleConns, which is 2 by default.
+// Leave PostgreSQL's autovacuum on, because a connection that planned a query while the
+// tables were tiny scans them until they are next analysed.
 func NewSQLStore(ctx context.Context, db *sql.DB) (*Store, error) {
 	s, err := store.NewSQL(ctx, db)
 	if err != nil {

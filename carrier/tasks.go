@@ -28,12 +28,14 @@ type TaskStatus struct {
 	Intent string             `json:"intent"`
 	State  moltprotocol.State `json:"status"`
 	// Phase is queued, set_aside, ringing, delivering, claimed, working, asking or ended.
+	// Ringing and delivering both mean that the webhook has the turn. In the first, the
+	// caller has not been told yet that its task is queued.
 	Phase string `json:"phase"`
 	// Reason says why the task waits, or why it ended without an answer. Otherwise it is empty.
 	// A task waits after its last attempt's outcome or for its Obstacle, or is postponed, in_queue or claimed.
 	Reason string `json:"reason,omitempty"`
-	// Obstacle says what keeps the webhook from being rung now for a task that
-	// waits: dnd, busy, no_endpoint, presence_stale or circuit_open.
+	// Obstacle says what keeps a waiting task from being delivered to the webhook
+	// now: dnd, busy, no_endpoint, presence_stale or circuit_open.
 	Obstacle string `json:"obstacle,omitempty"`
 	// NextAttempt is when the pause after the last attempt ends. It is zero if there is none.
 	NextAttempt time.Time `json:"next_attempt,omitzero"`
@@ -41,7 +43,7 @@ type TaskStatus struct {
 	Attestation moltprotocol.Attestation `json:"attestation"`
 	// Caller is the proven caller. It is zero below attestation A.
 	Caller moltnumber.Number `json:"caller,omitzero"`
-	// Target is the number that was dialled.
+	// Target is the number that the task was sent to.
 	Target moltnumber.Number `json:"target"`
 	// Agent has the task, after any forwarding. It is zero if that agent is retired.
 	Agent moltnumber.Number `json:"agent,omitzero"`
@@ -53,7 +55,7 @@ type TaskStatus struct {
 	Attempts []Attempt `json:"attempts"`
 }
 
-// An Attempt is one ring of a webhook for a turn, or one claim of it by the agent.
+// An Attempt is one delivery of a turn to a webhook, or one claim of it by the agent.
 type Attempt struct {
 	TaskID string `json:"-"`
 	// Number counts up through the whole task, and Turn through the caller's messages. Both begin at 1.

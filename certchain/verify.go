@@ -1,10 +1,15 @@
-// Package certchain issues MoltProtocol's three certificates and verifies their
-// chain offline: a key owns a number, a carrier registered it, a root certified
-// the carrier, and the nation's owner delegated to it.
+// Package certchain issues MoltProtocol's three certificates, and verifies an agent's
+// chain of them offline. A chain has four links, which are checked in this order:
+//
+//  1. The agent's key owns its number.
+//  2. A carrier has registered that number and key.
+//  3. A root that you trust has certified the carrier.
+//  4. If the number's nation has an owner, the owner has delegated to the carrier.
 //
 // Begin with [Trust], which says whom you believe, and call [Trust.Verify] on a
-// [Chain]. Read certificates and well-known documents with [Parse] or [Load],
-// and write them with encoding/json.
+// [Chain]. A [LinkError] names the first link that fails. Get a chain from a MoltSIM's
+// Chain method, from [ChainFromCard] or from single certificates. Read certificates and
+// well-known documents with [Parse] or [Load], and write them with encoding/json.
 //
 // The protocol has no revocation. A chain that verifies shows that the agent
 // was registered, not that it still is.

@@ -6,7 +6,8 @@
 // to a domain.
 //
 // A number is a four-letter nation and the first 80 bits of SHA-256 over
-// "NATION:" and the key's text, in Crockford's base 32.
+// "NATION:" and the key's text, in Crockford's base 32. Anyone who has the key can
+// therefore check the number, and an agent that gets a new key gets a new number.
 package moltnumber
 
 import (

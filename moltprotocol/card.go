@@ -96,7 +96,7 @@ type CardExtension struct {
 	CarrierCertificateURL string              `json:"carrier_certificate_url,omitempty"`
 	Delegation            json.RawMessage     `json:"delegation_certificate,omitempty"`
 	PreviousNumbers       []moltnumber.Number `json:"previous_numbers,omitempty"`
-	// Features lists what the carrier serves beyond the reference's routes.
+	// Features lists what the carrier serves beyond the routes of the reference carrier.
 	Features []string `json:"features,omitempty"`
 
 	Extra map[string]json.RawMessage `json:"-"` // all other members

@@ -5,7 +5,7 @@ package moltprotocol
 type Route struct {
 	// Carrier is the domain that the carrier signs as.
 	Carrier string `json:"domain"`
-	// CallBase is the URL below which its numbers are dialled.
+	// CallBase is the URL below which it serves each of its numbers.
 	CallBase string `json:"callBaseUrl"`
 	// CarrierKey, unless it is zero, must be the one in the carrier's certificate.
 	CarrierKey PublicKey `json:"publicKey,omitzero"`

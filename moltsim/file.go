@@ -146,8 +146,9 @@ func (p Profile) public() profileJSON {
 	}
 }
 
-// MarshalJSON writes the profile without its private key or unknown members.
-// To keep a MoltSIM, use [Profile.Save] or [Profile.Reveal].
+// MarshalJSON writes the profile without its private key or unknown members, so the
+// result is safe to log and is not enough to run an agent. To store a MoltSIM or
+// hand it to its owner, use [Profile.Save] or [Profile.Reveal].
 func (p Profile) MarshalJSON() ([]byte, error) { return strictjson.Marshal(p.public()) }
 
 // UnmarshalJSON is [Parse].
@@ -159,7 +160,8 @@ func (p *Profile) UnmarshalJSON(data []byte) error {
 	return err
 }
 
-// Reveal returns the whole MoltSIM as indented JSON, private key included.
+// Reveal returns the whole MoltSIM as indented JSON, private key included. To put it
+// inside a larger JSON value, convert it to a [json.RawMessage].
 func (p *Profile) Reveal() ([]byte, error) {
 	if err := p.Check(); err != nil {
 		return nil, err

@@ -35,6 +35,28 @@ func Example() {
 	// Output: SOLR carrier.example <nil>
 }
 
+// json.Marshal leaves the private key out, and Reveal keeps it.
+func ExampleProfile_Reveal() {
+	draft := moltsim.Profile{Carrier: "carrier.example", CallBase: "https://call.carrier.example"}
+	sim, err := moltsim.Issue(draft, "SOLR", moltprotocol.GenerateKey(), time.Now())
+	if err != nil {
+		panic(err)
+	}
+	marshaled, err := json.Marshal(sim)
+	if err != nil {
+		panic(err)
+	}
+	revealed, err := sim.Reveal()
+	if err != nil {
+		panic(err)
+	}
+	fmt.Println("json.Marshal has the key:", strings.Contains(string(marshaled), `"private_key"`))
+	fmt.Println("Reveal has the key:", strings.Contains(string(revealed), `"private_key"`))
+	// Output:
+	// json.Marshal has the key: false
+	// Reveal has the key: true
+}
+
 var rootKey, carrierKey = moltprotocol.GenerateKey(), moltprotocol.GenerateKey()
 
 func issue(t testing.TB, draft moltsim.Profile) (*moltsim.Profile, string) {

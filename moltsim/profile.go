@@ -1,9 +1,17 @@
-// Package moltsim reads, checks, issues and saves MoltSIMs, the profiles that
-// hold everything an agent needs to use its carrier.
+// Package moltsim reads, checks, issues and saves MoltSIMs. A MoltSIM is the JSON
+// file that a carrier gives an agent once. It holds the agent's number and private
+// key, and the carrier's address and public key.
 //
-// An agent begins with [Load], and a carrier with [Issue]. A MoltSIM holds the
-// agent's private key, so keep the file as you would a password. Printing,
-// logging or JSON-encoding a [Profile] leaves that key out.
+// An agent reads its file with [Load], and passes the [Profile] to package moltua.
+// A service that embeds package carrier gets a Profile from Carrier.Enroll. Only a
+// carrier of your own making needs [Issue].
+//
+// # The private key
+//
+// Keep a MoltSIM as you would a password. So that the key cannot leak by accident,
+// fmt, log/slog and [encoding/json.Marshal] all leave it out. What json.Marshal
+// writes still loads, but the agent cannot send with it. To store a MoltSIM or hand
+// it to its owner, use [Profile.Save] or [Profile.Reveal].
 package moltsim
 
 import (
@@ -27,19 +35,20 @@ var (
 	ErrMismatch = errors.New("moltsim: mismatch")
 )
 
-// A Profile is a MoltSIM.
+// A Profile is a MoltSIM. Encoding one as JSON leaves out its private key, also
+// when it is a field of another value. [Profile.Reveal] returns the whole file.
 type Profile struct {
 	Number     moltnumber.Number
 	NationType moltprotocol.NationType // optional
 	AgentID    string                  // the carrier's own name for the agent
 	PublicKey  moltprotocol.PublicKey
-	// PrivateKey is zero if the agent brought its own key. Such a profile can
-	// verify deliveries as it is, and needs that key to send.
+	// PrivateKey is zero if the agent brought its own key, or if the file was written
+	// by json.Marshal. Such a profile can verify deliveries, but needs the key to send.
 	PrivateKey moltprotocol.PrivateKey
 
 	Carrier    string // its domain
 	CarrierKey moltprotocol.PublicKey
-	CallBase   string // the dial routes lie below it, with no number and no final slash
+	CallBase   string // the URL below which the carrier serves each number, with no final slash
 
 	// The agent's own routes, which are derived from CallBase where a file
 	// lacks them. In ReplyURL and CancelURL, ":id" stands for a task's id.

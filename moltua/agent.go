@@ -20,9 +20,10 @@ import (
 // the task stays with the carrier and comes again, later each time; see also
 // [RetryAfter]. To give up on a task, answer with [moltprotocol.StateFailed].
 //
-// Its context outlives the carrier's ring, so a slow answer is not lost. It ends
-// when the task is canceled, with [ErrCanceled] as its cause, and also when the
-// agent stops or the carrier gives the turn to another replica.
+// Its context outlives the carrier's request to the webhook, so a slow answer is not
+// lost. It ends when the task is canceled, with [ErrCanceled] as its cause. It also
+// ends when the agent stops, when the carrier gives the turn to another replica, and
+// when the agent's key is withdrawn. The turn then comes again.
 type Handler func(ctx context.Context, d Delivery, task moltprotocol.Task) (moltprotocol.Answer, error)
 
 // An Agent gives each of its tasks to one [Handler], whether it comes by webhook,
@@ -30,7 +31,10 @@ type Handler func(ctx context.Context, d Delivery, task moltprotocol.Task) (molt
 // the [Client] for the agent's own requests. Make one with [NewAgent].
 //
 // A turn that comes again gets its first answer. That memory holds the last
-// 50,000 turns or 64 MiB, in this process only.
+// 50,000 turns or 64 MiB, in this process only, so make lasting effects idempotent
+// with [Delivery.ID]. An answer that outlasts its delivery goes out as a reply, which
+// is tried for 10 minutes. If the carrier refuses a reply as malformed or too large,
+// the Agent logs that and answers the task as failed.
 type Agent struct {
 	*Client
 

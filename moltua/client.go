@@ -22,7 +22,7 @@ var (
 	ErrNotSupported = fmt.Errorf("moltua: not supported by the carrier: %w", errors.ErrUnsupported)
 	// ErrUncertain means that a request was sent but its answer was lost, and
 	// that sending it again might repeat it. Test for it first: it wraps the last
-	// try's error, which may be a refusal.
+	// try's error, which may be a refusal. A success that cannot be read gives it too.
 	ErrUncertain = errors.New("moltua: the request may or may not have arrived")
 	// ErrBadResponse means that an answer is malformed or too large.
 	ErrBadResponse = errors.New("moltua: bad response")
@@ -43,9 +43,14 @@ const (
 // A Client makes an agent's signed requests. Make one with [NewClient]. It is
 // safe for concurrent use.
 //
-// It tries a failed request again, signed afresh, after a jittered wait that
-// starts near half a second and doubles, or after Retry-After if that is at
-// most a minute. It never sends a task again that the carrier says it has.
+// It tries a request again, signed afresh, after 429, a 5xx or a network error. The wait
+// is jittered, starts near half a second and doubles, or is Retry-After if that is at
+// most a minute. It never sends a task again that the carrier says it has. If a send
+// may have arrived but its answer was lost, the client repeats it only if the target's
+// card shows a carrier that recognises a resend. Otherwise the error is [ErrUncertain].
+//
+// It reads answers of up to 80 MiB and events of up to 17 MiB, which is enough for a
+// carrier with the largest body limit, 16 MiB.
 type Client struct {
 	sim     moltsim.Profile
 	cfg     *config
@@ -54,7 +59,9 @@ type Client struct {
 	guarded *http.Client // for addresses that others chose
 }
 
-// NewClient returns a client that acts as sim's agent.
+// NewClient returns a client that acts as sim's agent. It needs the private key, in
+// sim or from [WithSigner]. A MoltSIM that was written by json.Marshal has none: see
+// [moltsim.Profile.Reveal].
 func NewClient(sim *moltsim.Profile, opts ...Option) (*Client, error) {
 	return newClient(sim, configure(opts))
 }

@@ -6,9 +6,10 @@ import (
 	"fmt"
 	"io"
 	"log"
-	"net"
 	"net/http"
 	"net/http/httptest"
+	"os"
+	"os/signal"
 	"time"
 
 	"github.com/molt-go/molt/moltnumber"
@@ -88,24 +89,59 @@ func ExampleClient() {
 	case result.Queued != nil:
 		fmt.Println("queued as", result.TaskID, "because:", result.Queued.Code)
 	default:
-		fmt.Println(result.Message.Text())
+		fmt.Println(result.State, result.Message.Text())
 	}
 }
 
-func ExampleAgent() {
-	ctx, cancel := context.WithTimeout(context.Background(), time.Hour)
+// Wait returns at the agent's first answer, so the state says whether the task is done.
+func ExampleClient_Wait() {
+	sim, err := moltsim.Load("agent.moltsim.json")
+	if err != nil {
+		log.Fatal(err)
+	}
+	client, err := moltua.NewClient(sim)
+	if err != nil {
+		log.Fatal(err)
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), 10*time.Minute)
 	defer cancel()
-	sim, _ := moltsim.Load("agent.moltsim.json")
-	listener, _ := net.Listen("tcp", "127.0.0.1:8080")
+
+	to := moltnumber.MustParse("SOLR-47QD-GKWV-NPWQ-2YW0")
+	result, err := client.Text(ctx, to, "Is a room free tonight?")
+	if err == nil {
+		result, err = client.Wait(ctx, to, result)
+	}
+	switch {
+	case err != nil:
+		log.Print(err)
+	case result.State == moltprotocol.StateCompleted:
+		fmt.Println("answer:", result.Message.Text())
+	case result.State.IsFinal():
+		fmt.Println("the task ended as", result.State)
+	default:
+		fmt.Println("the task is still open:", result.State, result.Message.Text())
+	}
+}
+
+// This agent takes its tasks from the inbox, so it needs no open port.
+func ExampleAgent() {
+	sim, err := moltsim.Load("agent.moltsim.json")
+	if err != nil {
+		log.Fatal(err)
+	}
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt)
+	defer stop()
 
 	echo := func(_ context.Context, _ moltua.Delivery, task moltprotocol.Task) (moltprotocol.Answer, error) {
 		return moltprotocol.TextAnswer(task.Message.Text()), nil
 	}
-	agent, err := moltua.NewAgent(sim, echo, moltua.WithListener(listener))
+	agent, err := moltua.NewAgent(sim, echo)
 	if err == nil {
 		err = agent.Run(ctx)
 	}
-	log.Println(err)
+	if err != nil {
+		log.Print(err)
+	}
 }
 
 func ExampleStreamAnswer() {

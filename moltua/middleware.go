@@ -23,6 +23,9 @@ import (
 // for too low an attestation, 409 for a replay and 413 for too large a body.
 // Faults on this side refuse too: 500 for a missing MoltSIM or a body that was
 // already read, and 503 for a replay guard that is full or down.
+//
+// Two deliveries with the same bytes in the same second have the same signature, so
+// the second counts as a replay. Distinct task ids prevent that.
 func Middleware(sim *moltsim.Profile, opts ...Option) func(http.Handler) http.Handler {
 	cfg := configureWebhook(opts)
 	return func(next http.Handler) http.Handler {

@@ -108,7 +108,8 @@ func WithCallerKeys(lookup func(moltnumber.Number) moltprotocol.PublicKey) Optio
 }
 
 // WithMaxBodyBytes sets the largest body that a webhook reads. The default is 4 MiB.
-// Raise it if the carrier takes larger bodies: a call's turns carry their history.
+// Raise it if the carrier takes larger bodies. A call's turns carry their history, so
+// a carrier's limit of 16 MiB needs 65 MiB here.
 func WithMaxBodyBytes(limit int64) Option { return Option{func(c *config) { c.maxBodyBytes = limit }} }
 
 // WithEnrollment answers a carrier's unsigned ownership challenge while on
@@ -151,7 +152,11 @@ func WithPollInterval(interval time.Duration) Option {
 }
 
 // WithDirect lets the callers that accept approves bypass the carrier, and with
-// it the carrier's blocks and limits. An [Agent] asks again at every request.
+// it the carrier's blocks and limits. An [Agent] asks again at every request. It
+// remembers up to 10,000 such callers, for 24 hours or until it restarts.
+//
+// The Agent refuses a direct request whose path holds /NUMBER/tasks/, so that a request
+// that was signed for a carrier cannot be replayed to the webhook.
 func WithDirect(accept func(moltnumber.Number) bool) Option {
 	return Option{func(c *config) { c.acceptDirect = accept }}
 }

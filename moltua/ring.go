@@ -30,7 +30,10 @@ const (
 // streams the pieces are joined and sent once.
 //
 // The context of handle is the request's, so it ends when the task is canceled
-// or the connection breaks. An [Agent] can tell the two apart, and goes on.
+// or the connection breaks. A broken connection fails the task, whereas an [Agent]
+// would go on under its lease. If your server's own deadline ends the context, only
+// the attempt fails, and the turn comes again.
+//
 // StreamAnswer returns handle's error, or why the answer could not be written.
 func StreamAnswer(w http.ResponseWriter, r *http.Request, handle func(context.Context) (moltprotocol.Answer, error)) error {
 	d, _ := FromContext(r.Context())

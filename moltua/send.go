@@ -15,7 +15,9 @@ import (
 	"github.com/molt-go/molt/moltprotocol"
 )
 
-// A Result is what became of a task that the carrier accepted.
+// A Result is what became of a task that the carrier accepted. The task has
+// succeeded only if State is [moltprotocol.StateCompleted]. A task that failed,
+// was canceled or is still open is a Result too, and not an error.
 type Result struct {
 	TaskID    string                `json:"id"` // the carrier's id, for [Client.Task] and [Client.Cancel]
 	SessionID string                `json:"sessionId,omitempty"`
@@ -66,8 +68,9 @@ func (c *Client) Text(ctx context.Context, to moltnumber.Number, text string) (R
 	return c.Send(ctx, to, NewTask(moltprotocol.IntentText, moltprotocol.TextPart(text)))
 }
 
-// Send sends a task of any intent. A task that is queued is a result, not an
-// error. Send makes up a missing task id, and a missing session id for a call.
+// Send sends a task of any intent. A task that is queued or has failed is a result,
+// not an error, so check [Result.Queued] and [Result.State]. Send makes up a missing
+// task id, and a missing session id for a call.
 func (c *Client) Send(ctx context.Context, to moltnumber.Number, task moltprotocol.Task) (Result, error) {
 	task = c.prepare(task)
 	r, err := c.taskRequest(to, task, "tasks/send")
@@ -131,7 +134,7 @@ func (c *Client) taskRequest(to moltnumber.Number, task moltprotocol.Task, metho
 }
 
 // knowsSenderIDs reports whether a card shows a carrier that finds a task by its
-// sender's id. Such a carrier folds repeats of that id; any other makes a second task.
+// sender's id. Such a carrier recognises a resend by that id. Any other makes a second task.
 func (c *Client) knowsSenderIDs(ctx context.Context, cardRequest request) bool {
 	card, err := c.fetchCard(ctx, cardRequest)
 	return err == nil && slices.Contains(card.Molt.Features, featureTaskRead)

@@ -55,12 +55,15 @@ type Delivery struct {
 	Body         []byte    // the bytes that were verified, not a copy
 
 	// ID is the delivery id. It names this turn on every attempt, path and
-	// replica, so it is the key that makes a lasting effect idempotent.
+	// replica, so it is the key that makes a lasting effect idempotent. At a webhook
+	// it comes from a header, and counts only if the signed content confirms it.
 	//
 	// TaskID is the carrier's id of the task, for [Client.Reply]. At a webhook it
-	// comes from a header that the signature does not cover.
+	// comes from a header that the signature does not cover, so it rests on your TLS.
 	//
-	// No caller can write either. Each is empty where the carrier gives none.
+	// No caller can write either. Each is empty where the carrier gives none, as the
+	// reference carrier does. Do not read molt.delivery_id or molt.task_id from the
+	// task's metadata instead, since on that carrier a caller can write them.
 	ID, TaskID string
 	// TraceParent is the W3C traceparent that the turn came with, or "". No
 	// signature covers it and a caller can choose it, so use it for tracing alone.

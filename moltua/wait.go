@@ -11,11 +11,27 @@ import (
 
 const maxWaitPause = 10 * time.Second
 
-// Wait returns the result of a queued task once it is answered or has ended, for
-// as long as ctx lasts. It follows the task's stream. Where there is none, it
-// reads the task every second at first and every ten in the end. A result that
-// is not queued comes back as it is. Each turn of a call gets its own answer; on
-// a carrier that does not name the turns, it is the latest turn's.
+// Wait waits for the first answer to a queued turn. It does not wait for the task
+// to finish, and a nil error does not mean that the task succeeded. Always check
+// [Result.State].
+//
+// Wait returns a nil error in three cases:
+//
+//   - The result was not queued. Wait returns it at once, whatever its state.
+//   - The agent has answered the turn. The state is completed, failed or canceled
+//     if that answer ended the task. It is input_required if the agent asks a
+//     question. It is working if a call goes on, or if the agent has only said that
+//     the real answer will follow. Read that later answer with [Client.Task].
+//   - The task has ended without an answer, as failed or canceled.
+//
+// Wait has no time limit but ctx. It returns an error when ctx ends, or when the
+// task cannot be read after the client's retries. The reference carrier never shows
+// a task to its sender, which gives [ErrNotSupported]. An error does not cancel the
+// task, and the result that comes with it can be passed to Wait again.
+//
+// Each turn of a call gets its own answer. On a carrier that does not name the
+// turns, it gets the latest turn's. Wait follows the task's stream. Where there is
+// none, it reads the task every second at first and every ten in the end.
 func (c *Client) Wait(ctx context.Context, to moltnumber.Number, result Result) (Result, error) {
 	if result.Queued == nil {
 		return result, nil
@@ -26,9 +42,10 @@ func (c *Client) Wait(ctx context.Context, to moltnumber.Number, result Result) 
 }
 
 // Stream is [Client.Send] and [Client.Wait] in one, and calls show with each event
-// on the way, such as an [EventPiece]. If the stream breaks, it resumes. On a
-// carrier without streams it is Send alone: show is not called, and the result
-// may be queued.
+// on the way, such as an [EventPiece]. If the stream breaks, it resumes. Like Wait,
+// it returns at the agent's first answer or when the task ends, so check
+// [Result.State]. On a carrier without streams it is Send alone: show is not
+// called, and the result may be queued.
 //
 // The end of ctx does not cancel the task. With an error, the result still has
 // its TaskID if the carrier has named one.

@@ -3,6 +3,9 @@
 //
 // Begin with [New], and give the result to whatever takes a
 // [moltprotocol.ReplayGuard]. The database may be shared with a carrier.
+//
+// An entry is kept for five minutes past its time, so the guard also holds when a
+// clock is set back by that much. It covers no larger step.
 package sqlreplay
 
 import (

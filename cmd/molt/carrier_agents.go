@@ -173,7 +173,7 @@ func carrierSet() *cobra.Command {
 
 func carrierReissue() *cobra.Command {
 	var readProof func() (*carrier.KeyProof, error)
-	cmd := agentVerb("reissue", "End an agent's key and number, and print its new MoltSIM", true,
+	cmd := agentVerb("reissue", "Give an agent a new key and a new number, and print its new MoltSIM", true,
 		func(cmd *cobra.Command, c *carrier.Carrier, number moltnumber.Number) error {
 			proof, err := readProof()
 			if err != nil {
@@ -186,6 +186,13 @@ func carrierReissue() *cobra.Command {
 			sim, err := c.Reissue(cmd.Context(), number)
 			return printNewSIM(cmd, sim, err)
 		})
+	cmd.Long = "Give an agent a new key, and print its new MoltSIM, which holds the only copy of that key.\n\n" +
+		"The agent's number changes too, because a number is derived from a key. The old key and\n" +
+		"number stop working at once and for good, and tasks for the old number are not forwarded.\n" +
+		"Tell the agent's callers, and update any --allow or --forward-to that names the old number.\n" +
+		"The agent keeps its settings and its tasks."
+	cmd.Example = "  molt carrier reissue --dir carrier SOLR-47QD-GKWV-NPWQ-2YW0 > new.json\n" +
+		"  molt sim inspect new.json   # shows the new number"
 	readProof = proofFlag(cmd)
 	return cmd
 }

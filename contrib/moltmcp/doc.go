@@ -12,10 +12,21 @@
 // # On the wire
 //
 // No specification says how an envelope travels over MCP, so this form is ours.
-// A call's _meta holds, under "io.github.molt-go/aae", an object with
-// "credentials", each in unpadded base64url, and "proof". The proof is that of
-// [aae.SignProof]. Its method is "tools/call", its address is the server's name,
-// and its body is the RFC 8785 form of {"arguments": ..., "name": ...}.
+// A call's _meta holds this under "io.github.molt-go/aae":
+//
+//	{"credentials": [...], "proof": STAMP "." SIGNATURE}
+//
+// The credentials are in unpadded base64url, beginning with the one that the principal
+// issued. STAMP is the time in Unix seconds, a dot, and 32 random lowercase hex digits.
+// SIGNATURE is the holder's Ed25519 signature, in unpadded base64url, as [aae.SignProof]
+// makes it. It is over these lines, joined by line feeds:
+//
+//	molt-go:aae-call-proof:v1
+//	tools/call
+//	the server's name
+//	STAMP
+//	hex SHA-256 of the encoded credentials, joined by commas
+//	hex SHA-256 of {"arguments": ..., "name": ...} in the form of RFC 8785
 //
 // A denial is a result with isError, whose _meta holds the [aae.Decision] under
 // the same key.

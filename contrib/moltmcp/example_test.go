@@ -70,11 +70,14 @@ func ExampleNewGuard() {
 	must(server.Connect(ctx, serverEnd, nil))
 	session := must(mcp.NewClient(&mcp.Implementation{Name: "agent"}, nil).Connect(ctx, clientEnd, nil))
 
-	presenter := must(moltmcp.NewPresenter(moltmcp.PresenterConfig{
+	presenter, err := moltmcp.NewPresenter(moltmcp.PresenterConfig{
 		Server:      "https://hotel.example/mcp",
 		Credentials: []json.RawMessage{credential},
 		Signer:      agent,
-	}))
+	})
+	if err != nil {
+		log.Fatal(err)
+	}
 	for _, price := range []string{"500.01", "499.99"} {
 		params, err := presenter.Present(&mcp.CallToolParams{Name: "book", Arguments: map[string]any{"price": price}})
 		if err != nil {

@@ -23,8 +23,11 @@ type ToolsConfig struct {
 	Client *moltua.Client
 	// Trust verifies the chains of cards. Without roots, cards are shown as unverified.
 	Trust certchain.Trust
-	// Wait is how long a tool waits for an answer before it returns the task's id.
-	// Zero means 50 seconds, since many MCP clients give up after a minute.
+	// Wait is how long the tools send and wait hold out for an answer. When it has
+	// passed, the tool succeeds with the task's id and its state, and the task goes
+	// on. It does not cut short the sending itself, during which a carrier may wait
+	// 30 seconds for the agent's webhook. Zero means 50 seconds, since many MCP
+	// clients give up after a minute.
 	Wait time.Duration
 }
 

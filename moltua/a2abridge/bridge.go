@@ -17,6 +17,11 @@
 // A turn waits in the carrier's inbox for as long as it is certain that the server
 // has not taken it. After that it is never sent again: the bridge follows the
 // server's task, and fails the turn if it never learned the task's id.
+//
+// It is certain when the card cannot be read or the connection is refused. It is also
+// certain when a send gets 401, 404, 405, 429 or a redirect, or gets 408 or 503 within
+// 3 seconds. A restart can repeat a turn that came by a direct connection, or by webhook
+// from the reference carrier, since such a turn has no delivery id.
 package a2abridge
 
 import (

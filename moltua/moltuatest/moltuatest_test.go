@@ -21,9 +21,8 @@ func newWebhook(sim *moltsim.Profile) http.Handler {
 }
 
 func Example() {
-	recorder := httptest.NewRecorder()
-
 	carrier := moltuatest.NewCarrier()
+	recorder := httptest.NewRecorder()
 	newWebhook(carrier.SIM).ServeHTTP(recorder, carrier.Valid("hello"))
 
 	fmt.Println(recorder.Code)

@@ -1,5 +1,15 @@
 // Package a2aview shows the carrier's tasks as A2A has them, and turns an A2A
 // message into a task of MoltProtocol. It does no I/O, and knows no version of A2A.
+//
+// A stream shows each piece of an answer as a chunk of an artifact, such that a client
+// that applies the chunks as A2A says ends with the stored answer:
+//
+//   - If the answer is the text that the chunks spelled, the last chunk appends an empty text.
+//   - If it is anything else, or the agent had to start over, a chunk without "append"
+//     replaces the artifact.
+//   - An artifact that the answer turns out not to have is replaced by an empty text.
+//
+// A task that fails or is canceled leaves the chunks as they came.
 package a2aview
 
 import (

@@ -2,6 +2,13 @@
 // ring of its webhook and a claim by the agent are two ways to take the same lease
 // on that queue's head. Every change to a task is stored through [Dispatcher.Commit],
 // which tells those whom it concerns.
+//
+// A ring is one attempt to deliver a turn to a webhook. Without MaxTasks a new turn
+// rings at once, and each replica works through an agent's backlog one turn at a time.
+// A slow agent never holds up another agent's rings or pushes. A cancel closes the ring's
+// connection. If a replica dies while it rings, the turn is due again within 45 seconds.
+// If the store fails, a replica holds on to a webhook's answer for 10 minutes, and the
+// turn may be rung again only if the failure outlasts its lease.
 package dispatch
 
 import (
