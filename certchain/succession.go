@@ -20,6 +20,10 @@ const maxSuccessions = 1024
 // A Succession is a carrier's statement, signed with one of its keys, that another
 // follows it. It is this SDK's addition: a MoltSIM holds no root's key, so only the
 // carrier's key that it has can vouch for a new one.
+//
+// The signature is over these lines, joined by LF: CARRIER_SUCCESSION, 1, the carrier's
+// domain, the old key, the new key and the Unix time. A carrier lists all of its
+// successions at GET /NUMBER/certificates.
 type Succession struct {
 	Carrier   string // its domain
 	From, To  moltprotocol.PublicKey

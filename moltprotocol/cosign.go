@@ -13,6 +13,9 @@ import (
 
 // HeaderIdentityCosigned is this SDK's addition for a carrier that has several keys
 // in force, as after a change of key. It lists "KEY:SIGNATURE", with commas between.
+//
+// The key in the receiver's MoltSIM signs [HeaderIdentity]. Each other key signs these
+// lines, joined by LF: DELIVERY_COSIGN, 1, that first signature and the text that it signed.
 const HeaderIdentityCosigned = "X-Molt-Identity-Cosigned"
 
 // CosignDelivery adds a signature by another of the carrier's keys to the headers
