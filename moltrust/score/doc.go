@@ -1,7 +1,7 @@
 // Package score computes MolTrust trust scores, so that anyone who holds the evidence
 // can check a registry's figure. The model is that of §4 of the specification.
 //
-// Begin with a [Graph]: [Read] one from JSON lines, or [Graph.Add] evidence made
+// Begin with a [Graph]: [Read] one from JSON, or [Graph.Add] evidence made
 // from verified artifacts. [Graph.Compute] scores every agent. The [Scores] that
 // it returns also explain a score, list suspicious clusters and rescore one
 // agent whose evidence has changed. [ComputeAgent] scores one agent with no

@@ -29,18 +29,34 @@ func (e *LineError) Error() string { return fmt.Sprintf("line %d: %v", e.Line, e
 // Unwrap returns the cause.
 func (e *LineError) Unwrap() error { return e.Err }
 
-// Read makes a graph from a stream of evidence, one JSON object a line. An object
-// has a "kind" of endorsement, interaction, bootstrap, import or violation, and the
-// members in the JSON tags of that type. Unknown members are skipped, unless they
-// are a known one in another style, such as "singleSig". A byte-order mark, UTF-16,
-// CRLF and blank lines are fine.
+// Read makes a graph from a stream of evidence: one JSON object a line, or one JSON
+// array of such objects. An object has a "kind" of endorsement, interaction, bootstrap,
+// import or violation, and the members in the JSON tags of that type. Unknown members
+// are skipped, unless they are a known one in another style, such as "singleSig". A
+// byte-order mark, UTF-16, CRLF and blank lines are fine.
 //
-// The first bad line ends the reading with a [*LineError], and no graph.
+// The first bad line ends the reading with a [*LineError], and no graph. So does an
+// array that is cut short. A stream without evidence gives an empty graph.
 func Read(r io.Reader) (*Graph, error) {
 	if r == nil {
 		return nil, errors.New("score: Read of a nil reader")
 	}
-	in := bufio.NewScanner(textfile.NewReader(r))
+	start := arrayReader{in: bufio.NewReader(textfile.NewReader(r)), line: 1}
+	switch first, err := start.next(); {
+	case errors.Is(err, io.EOF):
+		return new(Graph), nil
+	case err != nil:
+		return nil, &LineError{start.line, err}
+	case first == '[':
+		return start.read()
+	}
+	_ = start.in.UnreadByte() // it cannot fail after a ReadByte
+	return readLines(start.in, start.line-1)
+}
+
+// readLines reads the rest of a stream, of which some blank lines may have been read.
+func readLines(r io.Reader, blankLines int) (*Graph, error) {
+	in := bufio.NewScanner(r)
 	in.Buffer(make([]byte, maxLineBytes), maxLineBytes)
 	in.Split(func(data []byte, atEOF bool) (int, []byte, error) {
 		n := bytes.LastIndexByte(data, '\n') + 1
@@ -52,7 +68,7 @@ func Read(r io.Reader) (*Graph, error) {
 		}
 		return n, data[:n], nil
 	})
-	l := loader{graph: new(Graph), batch: make([]record, 0, batchSize)}
+	l := loader{graph: new(Graph), batch: make([]record, 0, batchSize), lines: blankLines}
 	for in.Scan() {
 		if err := l.load(in.Bytes()); err != nil {
 			return nil, &LineError{l.lines, err}
