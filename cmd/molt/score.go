@@ -11,6 +11,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/molt-go/molt/cmd/molt/internal/ratings"
 	"github.com/molt-go/molt/moltrust/score"
 	"github.com/molt-go/molt/moltrust/score/report"
 )
@@ -23,30 +24,44 @@ type scoreFlags struct {
 	explain, report   string
 	bounded, clusters bool
 	json              *bool
+	ratings           ratings.Options
 }
 
 func scoreVerb() *cobra.Command {
 	var f scoreFlags
 	cmd := &cobra.Command{
 		Use:   "score --at TIME [--anchor DID]... [--bounded] FILE",
-		Short: "Compute trust scores from evidence lines",
-		Long: `Compute trust scores from verified evidence, one JSON object a line, and print one
-JSON object for each agent. A FILE of "-" is standard input.
+		Short: "Compute trust scores from evidence or ratings",
+		Long: `Compute trust scores from 0 to 100, and print one JSON object for each agent.
 
-Without anchors, a ring of new keys can give itself high scores. With them, only
-endorsements count that come from an anchor or from an agent with three such endorsers.
-A ring can still buy its way in with six endorsements. With --bounded as well, what it
-gains is limited by the trust that those endorsements carry.`,
+FILE holds verified evidence, as one JSON object a line or as a JSON array, or it is a
+CSV of ratings. It may be compressed with gzip. Its content decides, not its name, and
+"-" is standard input. A file with nothing in it is an error.
+
+A row of ratings says who rated whom, how well and when. Without a header, that is the
+order of its four columns. A rating above the middle of --scale counts as a completed
+interaction and as an endorsement for 365 days. Any other ends the rater's endorsement.
+
+A trust anchor is an agent that you trust. Without any, a ring of new keys can give itself
+high scores. With them, only endorsements count that come from a trust anchor or from an
+agent with three such endorsers. A ring can still buy its way in with six endorsements.
+With --bounded as well, what it gains is limited by the trust that those endorsements carry.`,
+		Example: `  molt score --at 2026-06-01T00:00:00Z --report report.html evidence.jsonl.gz
+  molt score --at 2026-06-01T00:00:00Z --explain did:example:airline evidence.jsonl
+  molt score --at 2026-06-01T00:00:00Z --scale -10..10 ratings.csv
+  molt score --at 2026-06-01T00:00:00Z --scale 1..5 --zone Europe/Berlin --date-order dmy \
+    --columns from=Buyer,to=Seller,rating=Stars,time=Day reviews.csv`,
 		Args: cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error { return f.run(cmd, args[0]) },
 	}
 	f.at = timeFlag(cmd, "at", "the moment to score; later evidence is ignored")
-	cmd.Flags().StringArrayVar(&f.anchors, "anchor", nil, "trust the agent `DID`; repeat for each anchor")
-	cmd.Flags().BoolVar(&f.bounded, "bounded", false, "limit scores by the trust that flows from the anchors")
+	cmd.Flags().StringArrayVar(&f.anchors, "anchor", nil, "make the agent `DID` a trust anchor; repeat it for each")
+	cmd.Flags().BoolVar(&f.bounded, "bounded", false, "limit scores by the trust that flows from the trust anchors")
 	cmd.Flags().StringVar(&f.explain, "explain", "", "print why the agent `DID` has its score, in place of the scores")
 	cmd.Flags().BoolVar(&f.clusters, "clusters", false, "print the suspicious clusters, in place of the scores")
 	cmd.Flags().StringVar(&f.report, "report", "", "also write an HTML page to `FILE`")
 	f.json = jsonFlag(cmd)
+	addRatingsFlags(cmd, &f.ratings)
 	required(cmd, "at")
 	cmd.MarkFlagsMutuallyExclusive("explain", "clusters")
 	return cmd
@@ -65,7 +80,7 @@ func (f *scoreFlags) run(cmd *cobra.Command, path string) error {
 	if err := f.check(cmd, path, opts); err != nil {
 		return err
 	}
-	graph, err := readEvidence(cmd, path, progress)
+	graph, err := f.read(cmd, path, progress)
 	if err != nil {
 		return err
 	}
@@ -130,26 +145,6 @@ func (f *scoreFlags) check(cmd *cobra.Command, path string, opts []score.Option)
 	return nil
 }
 
-func readEvidence(cmd *cobra.Command, path string, progress *scoreProgress) (*score.Graph, error) {
-	in, name, size := cmd.InOrStdin(), "standard input", int64(0)
-	if path != "-" {
-		file, err := os.Open(path)
-		if err != nil {
-			return nil, err
-		}
-		defer file.Close()
-		if info, err := file.Stat(); err == nil {
-			size = info.Size()
-		}
-		in, name = file, path
-	}
-	graph, err := score.Read(progress.reading(in, size))
-	if err != nil {
-		return nil, fmt.Errorf("%s: %w", name, err)
-	}
-	return graph, nil
-}
-
 func warnAboutScores(w io.Writer, scores *score.Scores) {
 	warn := func(format string, args ...any) { fmt.Fprintf(w, "molt: warning: "+format+"\n", args...) }
 	if scores.Len() == 0 {
@@ -161,11 +156,11 @@ func warnAboutScores(w io.Writer, scores *score.Scores) {
 	anchors := scores.Anchors()
 	for _, did := range anchors {
 		if _, ok := scores.Lookup(did); !ok {
-			warn("the anchor %s is not in the evidence", did)
+			warn("the trust anchor %s is not in the evidence", did)
 		}
 	}
 	if need := score.DefaultParams().MinEndorsers; len(anchors) > 0 && len(anchors) < need {
-		warn("it takes %d anchors to give any other agent a score by endorsement", need)
+		warn("it takes %d trust anchors to give any other agent a score by endorsement", need)
 	}
 }
 

@@ -32,14 +32,14 @@ func explainScore(cmd *cobra.Command, scores *score.Scores, did string, asJSON b
 		fmt.Fprintf(w, "%s has no score (%s): it has %d of the %d endorsers needed, and no bootstrap weight.\n",
 			did, r.Method, r.Endorsers, needed)
 	default:
-		fmt.Fprintf(w, "%s has no score (%s): too little of the anchors' trust reaches it.\n", did, r.Method)
+		fmt.Fprintf(w, "%s has no score (%s): too little trust reaches it from the trust anchors.\n", did, r.Method)
 	}
 	if bounded {
-		fmt.Fprintf(w, "Its flow from the anchors is %.2f, where %v is needed. Its backing of %.2f allows a score of %.1f.\n",
+		fmt.Fprintf(w, "Its flow from the trust anchors is %.2f, where %v is needed. Its backing of %.2f allows a score of %.1f.\n",
 			r.Flow, score.MinFlow, r.Backing, r.Ceiling())
 	}
 	if e.Unrooted > 0 {
-		fmt.Fprintf(w, "Endorsers left out because they are not rooted in the anchors: %d.\n", e.Unrooted)
+		fmt.Fprintf(w, "Endorsers left out because they are not rooted in the trust anchors: %d.\n", e.Unrooted)
 	}
 	printScoreTerms(w, e)
 	printEndorsers(w, e.Endorsers, bounded)
@@ -56,7 +56,44 @@ func explainScore(cmd *cobra.Command, scores *score.Scores, did string, asJSON b
 	if r.AnomalyFlag {
 		fmt.Fprintf(w, "The anomaly flag is raised by a drop in the 30 days up to %s.\n", e.AnomalyAt.Format(time.DateOnly))
 	}
+	printScoreKey(w, e)
 	return w.Flush()
+}
+
+var scoreTermMeanings = map[string]string{
+	"direct_score":           "How strong and recent its endorsements are, from 0 to 100.",
+	"propagated_score":       "The mean score of its endorsers. One whose score is withheld counts as 10.",
+	"cross_vertical_bonus":   "5 for each vertical, or field of work, that it is endorsed in, up to 20.",
+	"interaction_bonus":      "0.5 for each dealing that both sides signed and 0.2 for a one-sided one, up to 10.",
+	"sybil_penalty":          "Its endorsers are much the same as a peer's, as if one owner had made them.",
+	"bootstrap_contribution": "A head start from a registry's operator, which fades within 90 days.",
+	"imported_contribution":  "A score from another system, which is a floor under this one.",
+	"violation_penalty":      "25 for each confirmed misconduct, or 15 for an abuse of authorization.",
+	"score_ceiling":          "The most that its backing allows.",
+	"conduct":                "The share of its points that it keeps after dealings that went badly.",
+	"clamp":                  "Keeps the sum between 0 and 100.",
+}
+
+// printScoreKey explains the words that matter to this agent's score.
+func printScoreKey(w io.Writer, e score.Explanation) {
+	fmt.Fprintln(w, "\nPOINTS is what a term or an endorser adds to the score.")
+	explained := map[string]bool{}
+	for _, t := range e.Terms {
+		if (t.Value != 0 || t.Points != 0) && !explained[t.Name] {
+			explained[t.Name] = true
+			fmt.Fprintf(w, "  %s\t%s\n", t.Name, scoreTermMeanings[t.Name])
+		}
+	}
+	if e.Result.Consistency != nil {
+		fmt.Fprintln(w, "  consistency\t1 if all its dealings ended alike, well or badly. It changes no score.")
+	}
+	if e.Unrooted > 0 {
+		fmt.Fprintln(w, "  rooted\tA trust anchor, or an agent that has 3 rooted endorsers.")
+	}
+	if e.Result.Method == score.MethodBounded {
+		fmt.Fprintln(w, "  flow\tThe trust that reaches it from the trust anchors, counted in typical endorsements.")
+		fmt.Fprintln(w, "  backing\tIts endorsers, each counted by the trust that it holds, and as 1 at most.")
+	}
 }
 
 func printScoreTerms(w io.Writer, e score.Explanation) {

@@ -70,10 +70,12 @@ func TestScoreExplains(t *testing.T) {
 	assert.Contains(t, got, "Most similar peer: did:example:hotel, with 3 of these 4 endorsers (similarity 0.75)")
 	assert.Regexp(t, `violation_penalty +15.00 +-15.00`, got)
 	assert.Regexp(t, `VERTICALS\ndid:example:hotel `, got)
+	assert.Regexp(t, `\n  direct_score +How strong`, got)
+	assert.NotContains(t, got, "bootstrap_contribution  A head", "only what counts is explained")
 
 	got = moltOK(t, scoreArgs(append(sampleAnchors, "--explain", "did:example:ring-1", sampleEvidence)...)...)
 	assert.Contains(t, got, "has no score")
-	assert.Contains(t, got, "not rooted in the anchors: 3")
+	assert.Contains(t, got, "not rooted in the trust anchors: 3")
 
 	var e score.Explanation
 	require.NoError(t, json.Unmarshal([]byte(moltOK(t, scoreArgs("--json", "--explain", "did:example:ring-1", sampleEvidence)...)), &e))
@@ -97,7 +99,7 @@ func TestScoreBounded(t *testing.T) {
 	assert.Regexp(t, `FLOW +BACKING +VERTICALS\ndid:example:bank .* 1.00 +1.00 `, got)
 	html, err := os.ReadFile(page)
 	require.NoError(t, err)
-	assert.Contains(t, string(html), "rooted in the anchors")
+	assert.Contains(t, string(html), "rooted in the trust anchors")
 }
 
 func TestScoreClustersAndReport(t *testing.T) {
@@ -142,10 +144,10 @@ func TestScoreFailsWithoutOutput(t *testing.T) {
 
 func TestScoreWarns(t *testing.T) {
 	assert.Empty(t, molt(t, scoreArgs(append(sampleAnchors, sampleEvidence)...)...).stderr)
-	assert.Contains(t, molt(t, scoreArgs("-")...).stderr, "no evidence")
+	assert.Contains(t, molt(t, "score", "--at", "2000-01-01T00:00:00Z", sampleEvidence).stderr, "no evidence is dated")
 	got := molt(t, scoreArgs("--anchor", "did:example:typo", sampleEvidence)...)
 	assert.Contains(t, got.stderr, "did:example:typo is not in the evidence")
-	assert.Contains(t, got.stderr, "it takes 3 anchors")
+	assert.Contains(t, got.stderr, "it takes 3 trust anchors")
 
 	// Two camps endorse each other, and violations put each in turn at 0.
 	var input strings.Builder

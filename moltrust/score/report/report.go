@@ -1,6 +1,6 @@
 // Package report renders trust scores as one self-contained HTML page: their
-// distribution, the suspicious clusters drawn as graphs, and the top agents. The page
-// has no script and loads nothing. Call [Write].
+// distribution, the suspicious clusters drawn as graphs, the top agents and a legend.
+// The page has no script and loads nothing. Call [Write].
 package report
 
 import (
@@ -29,10 +29,13 @@ const (
 //go:embed page.html
 var pageTemplate string
 
+//go:embed legend.html
+var legendTemplate string
+
 type page struct {
 	*score.Scores
 	Published, Flagged, Clusters int
-	Anchored                     bool
+	Anchored, Bounded, Custom    bool
 	Median                       float64
 	Anchors                      some
 	Histogram                    histogram
@@ -94,7 +97,9 @@ func Write(ctx context.Context, w io.Writer, scores *score.Scores) error {
 		return err
 	}
 	p := page{Scores: scores, Clusters: len(clusters), Anchors: someOf(scores.Anchors(), 20)}
-	p.Anchored = strings.HasPrefix(scores.Method(), score.MethodAnchored) || strings.HasPrefix(scores.Method(), score.MethodBounded)
+	p.Bounded = strings.HasPrefix(scores.Method(), score.MethodBounded)
+	p.Anchored = p.Bounded || strings.HasPrefix(scores.Method(), score.MethodAnchored)
+	p.Custom = strings.HasSuffix(scores.Method(), "+custom")
 	p.addResults()
 	ranked := byBestScore(scores, clusters)
 	p.addClusters(ranked, score.Closed)
@@ -105,7 +110,7 @@ func Write(ctx context.Context, w io.Writer, scores *score.Scores) error {
 		"percent": func(share float64) string { return strconv.FormatFloat(100*share, 'f', 0, 64) + "%" },
 		"fixed":   func(v float64) string { return strconv.FormatFloat(v, 'f', 1, 64) },
 		"some":    func(names []string) some { return someOf(names, listedNames) },
-	}).Parse(pageTemplate)
+	}).Parse(pageTemplate + legendTemplate)
 	if err != nil {
 		return err
 	}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"log"
+	"regexp"
 	"strings"
 	"testing"
 	"time"
@@ -35,7 +36,15 @@ func endorse(g *score.Graph, issuers, subjects []string, vertical string, weight
 	}
 }
 
+const legendHeading = `<h2 id="legend">`
+
+// render returns the page up to its legend.
 func render(t *testing.T, g *score.Graph, opts ...score.Option) string {
+	findings, _ := renderWithLegend(t, g, opts...)
+	return findings
+}
+
+func renderWithLegend(t *testing.T, g *score.Graph, opts ...score.Option) (findings, legend string) {
 	scores, err := g.Compute(t.Context(), now, opts...)
 	require.NoError(t, err)
 	var page strings.Builder
@@ -43,7 +52,8 @@ func render(t *testing.T, g *score.Graph, opts ...score.Option) string {
 	for _, fault := range []string{"NaN", "Inf", "ZgotmplZ", "<script", "http:", "https:"} {
 		require.NotContains(t, page.String(), fault)
 	}
-	return page.String()
+	findings, legend, _ = strings.Cut(page.String(), legendHeading)
+	return findings, legend
 }
 
 func Example() {
@@ -58,7 +68,8 @@ func Example() {
 	if err := report.Write(context.Background(), &page, scores); err != nil {
 		log.Fatal(err)
 	}
-	fmt.Println(strings.Count(page.String(), "<figure"), "cluster of", strings.Count(page.String(), "<circle"), "agents")
+	findings, _, _ := strings.Cut(page.String(), legendHeading)
+	fmt.Println(strings.Count(findings, "<figure"), "cluster of", strings.Count(findings, "<circle"), "agents")
 	// Output: 1 cluster of 4 agents
 }
 
@@ -85,7 +96,7 @@ func TestDrawing(t *testing.T) {
 	assert.Equal(t, 7, strings.Count(page, "<line "))
 	assert.Equal(t, 4, strings.Count(page, ">closed group<"))
 	assert.Contains(t, page, `title="75 to 80: `)
-	assert.Contains(t, page, "No anchors were named")
+	assert.Contains(t, page, "No trust anchors were named")
 }
 
 func TestPageStaysSmall(t *testing.T) {
@@ -103,6 +114,32 @@ func TestPageStaysSmall(t *testing.T) {
 	assert.Equal(t, 14, strings.Count(top, "group-119-"))
 	assert.Equal(t, 11, strings.Count(top, "group-118-"))
 	assert.Less(t, len(page), 200_000)
+}
+
+func TestTheLegendExplainsEveryLabel(t *testing.T) {
+	var g score.Graph
+	ring := names("ring", 4)
+	endorse(&g, ring, ring, "a/b", 1)
+	for i, prefix := range names("group", 7) {
+		endorse(&g, names(prefix+"-by", 3), names(prefix, 2), "a/b", float64(i)/7)
+		endorse(&g, names(prefix+"-ring", 4), names(prefix+"-ring", 4), "a/b", 0.1)
+	}
+	require.NoError(t, g.Add(
+		score.Bootstrap{Agent: ring[0], Weight: 9, RegisteredAt: now}, score.Import{Agent: ring[0], System: "x", Score: 1, ImportedAt: now},
+		score.Violation{Agent: ring[0], Type: "sybil", ConfirmedAt: now},
+	))
+	labels := regexp.MustCompile(`(?:<th\b[^>]*>|<dt>|class="tag">)([A-Za-z ]*[a-z])`)
+	for _, opts := range [][]score.Option{nil, {score.WithAnchors(ring...), score.WithBoundedGain()}} {
+		findings, legend := renderWithLegend(t, &g, opts...)
+		terms := strings.ToLower(strings.Join(regexp.MustCompile(`<dt>.*</dt>`).FindAllString(legend, -1), ""))
+		found := labels.FindAllStringSubmatch(findings, -1)
+		require.Greater(t, len(found), 20)
+		for _, label := range found {
+			assert.Contains(t, terms, strings.TrimSuffix(strings.TrimPrefix(strings.ToLower(label[1]), "with a "), "s"))
+		}
+		page := strings.ToLower(findings + legend)
+		assert.Equal(t, strings.Count(page, " anchor"), strings.Count(page, "trust anchor"), "an anchor is also a record on a chain")
+	}
 }
 
 func TestWarnings(t *testing.T) {
