@@ -37,17 +37,17 @@ func TestSendWaitsOnlyForAnAgentThatTakesTheTask(t *testing.T) {
 	})
 	require.NoError(t, err)
 	send := func(text string) outcome { return molt(t, "send", "--sim", scene.Alice.SIM, scene.Bob.Number, text) }
-	queued := func() string {
+	queued := func(why string) string {
 		got := send("hello")
 		id := strings.TrimSpace(got.stdout)
 		assert.Zero(t, got.status)
-		assert.Contains(t, got.stderr, "Queued as "+id+":")
+		assert.Contains(t, got.stderr, "Queued as "+id+": "+why)
 		return id
 	}
 
-	queued()
+	queued("Agent offline.")
 	require.NoError(t, bob.Heartbeat(t.Context()))
-	id := queued() // Bob is online, but takes nothing
+	id := queued("Agent online, but it has not taken the task")
 
 	running.Go(func() { _ = bob.Run(t.Context()) })
 	require.Eventually(t, func() bool {

@@ -69,7 +69,7 @@ func (v *sendView) follow(ctx context.Context, client *moltua.Client, to moltnum
 		case event.Queued == nil || v.working:
 		case !mayPickUp(ctx, client, to, event.Queued):
 			if v.wait {
-				v.noteQueued(event.TaskID, event.Queued)
+				v.noteQueued(event.TaskID, describeQueued(ctx, client, to, event.Queued))
 			} else {
 				leave()
 			}
@@ -86,7 +86,7 @@ func (v *sendView) follow(ctx context.Context, client *moltua.Client, to moltnum
 	if result.Queued == nil || err != nil && !idSuffices {
 		return result, err
 	}
-	v.noteQueued(result.TaskID, result.Queued)
+	v.noteQueued(result.TaskID, describeQueued(ctx, client, to, result.Queued))
 	if !v.wait {
 		return result, nil
 	}
@@ -119,9 +119,19 @@ func leftWaiting(ctx context.Context, client *moltua.Client, to moltnumber.Numbe
 	}
 }
 
-func (v *sendView) noteQueued(taskID string, why *moltua.Queued) {
-	v.note(strings.TrimSpace(fmt.Sprintf("Queued as %s: %v. %s", taskID, why.Code, why.AwayMessage)))
+// describeQueued says why a task waits. The code for "offline" also covers an online agent
+// that has not taken its task, and only the card tells the two apart.
+func describeQueued(ctx context.Context, client *moltua.Client, to moltnumber.Number, why *moltua.Queued) string {
+	reason := why.Code.Error()
+	if why.Code == moltprotocol.CodeOffline {
+		if card, err := client.UnverifiedCard(ctx, to); err == nil && card.Status == "online" {
+			reason = "Agent online, but it has not taken the task yet: it may be busy, or have just stopped"
+		}
+	}
+	return strings.TrimSpace(reason + ". " + why.AwayMessage)
 }
+
+func (v *sendView) noteQueued(taskID, why string) { v.note("Queued as " + taskID + ": " + why) }
 
 func (v *sendView) note(text string) { fmt.Fprintln(v.cmd.ErrOrStderr(), singleLine(text)) }
 
