@@ -62,7 +62,7 @@ func deliveryVerb() *cobra.Command {
 		return printRows(cmd, "verified", "signed by "+sim.Carrier+" for "+sim.Number.String(), "time", d.Time.UTC().Format(time.RFC3339),
 			"attestation", d.Attestation, "caller", describeCaller(d.Caller.String(), d.ClaimedCaller))
 	}
-	return group("delivery", "Verify saved deliveries", cmd)
+	return group("delivery", "Test a webhook, and verify saved deliveries", deliverySendVerb(), cmd)
 }
 
 func describeCaller(proven, claimed string) string {

@@ -1,0 +1,142 @@
+package main
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"io"
+	"net/http"
+	"path/filepath"
+	"strings"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/molt-go/molt/moltprotocol"
+	"github.com/molt-go/molt/moltua"
+	"github.com/molt-go/molt/moltua/moltuatest"
+)
+
+func TestDeliverySendJudgesWebhooks(t *testing.T) {
+	t.Parallel()
+	dir := t.TempDir()
+	bob := loadSIM(t, startDev(t, dir).bob)
+	answerWith := func(status int, body string) http.HandlerFunc {
+		return func(w http.ResponseWriter, _ *http.Request) {
+			w.WriteHeader(status)
+			fmt.Fprint(w, body)
+		}
+	}
+	verifying := func(refuse http.HandlerFunc, opts ...moltua.Option) http.HandlerFunc {
+		return func(w http.ResponseWriter, r *http.Request) {
+			body, _ := io.ReadAll(r.Body)
+			if _, err := moltua.VerifyInboundDelivery(bob, r.Header, body, opts...); err != nil {
+				refuse(w, r)
+			}
+		}
+	}
+	guard := func() moltua.Option { return moltua.WithReplayGuard(new(moltprotocol.MemoryGuard)) }
+	stream := func(end func()) http.Handler {
+		return moltua.Middleware(bob)(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+			w.Header().Set("Content-Type", "text/event-stream")
+			fmt.Fprint(w, "data: {\"text\":\"a\"}\n\n")
+			_ = http.NewResponseController(w).Flush()
+			end()
+		}))
+	}
+	crash := func() { panic(http.ErrAbortHandler) }
+	agent, err := moltua.NewAgent(bob, func(context.Context, moltua.Delivery, moltprotocol.Task) (moltprotocol.Answer, error) {
+		return moltprotocol.TextAnswer("done"), nil
+	})
+	require.NoError(t, err)
+	const rpcError = `{"jsonrpc":"2.0","id":null,"error":{"code":401,"message":"no"}}`
+	const passes = "accepted refused refused refused"
+
+	for name, c := range map[string]struct {
+		webhook          http.Handler
+		outcomes, advice string
+	}{
+		"the middleware":      {plainWebhook(t, dir, ""), passes, ""},
+		"an agent":            {agent, passes, ""},
+		"a stream":            {stream(func() {}), passes, ""},
+		"errors in a 200":     {verifying(answerWith(200, rpcError), guard()), passes, ""},
+		"no check":            {answerWith(200, "hi"), "accepted accepted accepted accepted", "accepted the tampered delivery"},
+		"no replay guard":     {verifying(answerWith(401, "")), "accepted refused refused accepted", "must remember"},
+		"a wide window":       {verifying(answerWith(401, ""), guard(), moltua.WithWindow(time.Hour)), "accepted accepted refused refused", "300 seconds"},
+		"500 for a refusal":   {verifying(answerWith(500, ""), guard()), "accepted unclear unclear unclear", "not clearly refuse"},
+		"404 for a refusal":   {verifying(answerWith(404, ""), guard()), "accepted unclear unclear unclear", "not clearly refuse"},
+		"crash for a refusal": {verifying(func(http.ResponseWriter, *http.Request) { crash() }, guard()), "accepted unclear unclear unclear", "not clearly refuse"},
+		"refuses all":         {answerWith(401, "no"), "refused", "refused the valid delivery"},
+		"refuses all in 200":  {answerWith(200, rpcError), "refused", "refused the valid delivery"},
+		"another MoltSIM":     {moltua.Middleware(moltuatest.NewCarrier().SIM)(answerWith(200, "")), "refused", "bob.json"},
+		"not found":           {http.NotFoundHandler(), "unclear", "at that URL"},
+		"a redirect":          {http.RedirectHandler(serveWebhook(t, plainWebhook(t, dir, "")), http.StatusTemporaryRedirect), "unclear", "at that URL"},
+		"a broken stream":     {stream(crash), "unclear", "no usable answer"},
+	} {
+		got := molt(t, "delivery", "send", "--dir", dir, "--json", serveWebhook(t, c.webhook))
+		var results []trialResult
+		require.NoError(t, json.Unmarshal([]byte(got.stdout), &results), got.stderr)
+		var outcomes []string
+		for _, r := range results {
+			outcomes = append(outcomes, r.Outcome)
+		}
+		assert.Equal(t, c.outcomes, strings.Join(outcomes, " "), name)
+		assert.Equal(t, c.outcomes == passes, got.status == 0, name)
+		assert.Equal(t, c.outcomes != passes, strings.Contains(got.stdout, `"right": false`), name)
+		assert.Contains(t, got.stderr, c.advice, name)
+	}
+}
+
+func TestDeliverySendTakesTextKindAndAttestation(t *testing.T) {
+	t.Parallel()
+	dir := newDevDir(t)
+	alice := loadSIM(t, filepath.Join(dir, "alice.json")).Number.String()
+	var handled atomic.Int32
+	webhook := serveWebhook(t, moltua.Middleware(loadSIM(t, filepath.Join(dir, "bob.json")))(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		handled.Add(1)
+		d, _ := moltua.FromContext(r.Context())
+		task, _ := d.Task()
+		assert.NotEmpty(t, d.ID)
+		_ = moltua.WriteAnswer(w, moltprotocol.TextAnswer(fmt.Sprintf("%s [%s] [%s] %s", d.Attestation, d.Caller, d.ClaimedCaller, task.Message.Text())))
+	})))
+	send := func(flags ...string) outcome {
+		return molt(t, append([]string{"delivery", "send", "--dir", dir, webhook}, flags...)...)
+	}
+	const valid = "ok     valid     accepted  200 "
+	assert.Equal(t, outcome{stdout: valid + "B [] [" + alice + `] "é"\n\x1b` + "\n"}, send("--kind", "valid", "--attestation", "B", "--text", "\"é\"\n\x1b"))
+	assert.Equal(t, outcome{stdout: valid + "C [] [] Hello\n"}, send("--kind", "valid", "--attestation", "C"))
+	assert.Regexp(t, "^"+valid+`A \[`+alice+`\] \[\] Hello\nok     expired   refused   401 .*too long ago\n$`, send("--kind", "expired").stdout)
+	assert.Zero(t, send().status)
+	assert.EqualValues(t, 4, handled.Load(), "each run makes the handler work once")
+
+	assert.Equal(t, 2, send("--kind", "forged").status)
+	assert.Equal(t, 2, send("--attestation", "D").status)
+	assert.Equal(t, 2, send("--attestation", "").status)
+	assert.Contains(t, send("--dir", t.TempDir()).stderr, `run "molt dev --dir`)
+
+	silent := serveWebhook(t, http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
+		_, _ = io.Copy(io.Discard, r.Body)
+		<-r.Context().Done()
+	}))
+	got := molt(t, "delivery", "send", "--dir", dir, "--timeout", "50ms", silent)
+	assert.Equal(t, 1, got.status)
+	assert.Contains(t, got.stdout, "WRONG  valid     unclear   no answer")
+}
+
+// The guards are called alone, so that nothing is dialled if one of them is wrong.
+func TestDeliverySendStaysOnThisMachine(t *testing.T) {
+	for _, local := range []string{"http://127.0.0.1:8080", "https://LOCALHOST/hook", "http://[::1]:1/", "http://127.1.2.3"} {
+		assert.NoError(t, checkLocalURL(local), local)
+	}
+	for _, other := range []string{
+		"http://agent.example", "http://192.0.2.1", "http://localhost.example", "http://127.0.0.1@agent.example",
+		"http://127.0.0.1.example", "localhost:8080", "ftp://localhost", "http://:8080", "",
+	} {
+		assert.Error(t, checkLocalURL(other), other)
+	}
+	assert.NoError(t, onlyLoopback("tcp", "[::1]:80", nil))
+	assert.Error(t, onlyLoopback("tcp", "192.0.2.1:80", nil))
+}
