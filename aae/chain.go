@@ -30,13 +30,11 @@ var errStranger = errors.New("the issuer may not issue this link")
 
 // authenticate checks signatures and who made them.
 func (v *Verifier) authenticate(ctx context.Context, credentials []json.RawMessage) (*chain, error) {
-	switch n := len(credentials); {
-	case v.zero():
+	if v.zero() {
 		return nil, deny(Unavailable, errNoVerifier)
-	case n == 0:
-		return nil, deny(CredentialMissing, nil)
-	case n > artifact.MaxChainLength:
-		return nil, deny(DelegationInvalid, fmt.Errorf("the chain has %d credentials, and the most is %d", n, artifact.MaxChainLength))
+	}
+	if err := checkLength(credentials); err != nil {
+		return nil, err
 	}
 	if c := v.seen.find(credentials); c != nil {
 		if sealed, err := v.stillSealed(ctx, c); sealed || err != nil {
@@ -44,6 +42,16 @@ func (v *Verifier) authenticate(ctx context.Context, credentials []json.RawMessa
 		}
 	}
 	return v.verifySignatures(ctx, credentials)
+}
+
+func checkLength(credentials []json.RawMessage) error {
+	switch n := len(credentials); {
+	case n == 0:
+		return deny(CredentialMissing, nil)
+	case n > artifact.MaxChainLength:
+		return deny(DelegationInvalid, fmt.Errorf("the chain has %d credentials, and the most is %d", n, artifact.MaxChainLength))
+	}
+	return nil
 }
 
 func (v *Verifier) verifySignatures(ctx context.Context, credentials []json.RawMessage) (*chain, error) {
@@ -113,7 +121,7 @@ func (v *Verifier) checkStanding(ctx context.Context, c *chain, credentials []js
 		return nil
 	}
 	for i := range c.links {
-		if err := v.checkLink(c.links[:i], &c.links[i]); err != nil {
+		if err := checkLink(c.links[:i], &c.links[i], v.options); err != nil {
 			return deny(DelegationInvalid, atLink(i, err))
 		}
 	}
@@ -122,7 +130,7 @@ func (v *Verifier) checkStanding(ctx context.Context, c *chain, credentials []js
 	return nil
 }
 
-func (v *Verifier) checkLink(above []Link, child *Link) error {
+func checkLink(above []Link, child *Link, o options) error {
 	holder := child.validity().HolderBinding
 	if holder == child.validity().Issuer || slices.ContainsFunc(above, func(l Link) bool { return l.validity().Issuer == holder }) {
 		return fmt.Errorf("the chain is cyclic: it returns to %s", holder)
@@ -140,5 +148,5 @@ func (v *Verifier) checkLink(above []Link, child *Link) error {
 			return err
 		}
 	}
-	return checkAttenuation(parent.Envelope, child.Envelope, v.options)
+	return checkAttenuation(parent.Envelope, child.Envelope, o)
 }

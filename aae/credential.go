@@ -191,13 +191,20 @@ func verifyLink(ctx context.Context, v *artifact.Verifier, data []byte, o option
 			return Link{}, expires, err
 		}
 	}
+	l.Envelope, err = parseWithin(envelope, issuer, subject, o)
+	return l, expires, err
+}
+
+// parseWithin parses the envelope of a credential that has these parties.
+func parseWithin(envelope json.RawMessage, issuer, subject string, o options) (*Envelope, error) {
 	if envelope == nil {
-		return Link{}, expires, malformed("credentialSubject."+envelopeMember, "is required")
+		return nil, malformed("credentialSubject."+envelopeMember, "is required")
 	}
-	if l.Envelope, err = parse(envelope, o); err != nil {
-		return Link{}, expires, err
+	e, err := parse(envelope, o)
+	if err != nil {
+		return nil, err
 	}
-	return l, expires, l.Envelope.belongsTo(issuer, cmp.Or(subject, l.validity().HolderBinding))
+	return e, e.belongsTo(issuer, cmp.Or(subject, e.terms.Validity.HolderBinding))
 }
 
 // readSubject finds an envelope that stands alone. §2.8 does not say where it

@@ -128,8 +128,8 @@ func (l *linter) constraints(c *Constraints) {
 	if len(thresholds) > 0 && !l.approval.set() && !l.budget.set() {
 		l.add(memberApproval, "is left out, so step-up alone permits any amount")
 	}
-	switch {
-	case l.budget.set():
+	switch rate := c.Limits.MaxTransactionsPerHour; {
+	case l.budget.set(), rate != nil && *rate == 0:
 	case len(thresholds) == 0 && slices.Contains(l.terms.Mandate.Purpose, "commerce"):
 		l.add("constraints.limits", "sets no threshold and no totalBudget, so any amount is allowed")
 	case (len(thresholds) > 0 || c.Limits.Currency != "") && len(l.faults) < maxFaults:
