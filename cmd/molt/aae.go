@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/url"
@@ -14,38 +15,19 @@ import (
 	"github.com/molt-go/molt/aae/falco"
 )
 
-const maxAAEFile = 1 << 20
-
 func init() { verbs = append(verbs, aaeVerb) }
 
 func aaeVerb() *cobra.Command {
 	cmd := group("aae", "Evaluate, compare and lint authorization envelopes", aaeEvalVerb(), aaeCheckVerb(), aaeLintVerb(), aaeFalcoVerb())
 	cmd.Long = cmd.Short + `.
 
-An ENVELOPE is a file with the bare {mandate, constraints, validity} object, or -
-for standard input. These verbs check no signature and no revocation.`
+An envelope says what an agent may do. An ENVELOPE argument is a file, or - for
+standard input. It holds the bare {mandate, constraints, validity} object as JSON
+or YAML, or a signed credential, or a chain of them as a JSON array.
+
+These verbs check no signature and no revocation: 'molt credential verify' does.`
 	cmd.PersistentFlags().Bool("supervised", false, "the agent is supervised, so an envelope may last a week")
 	return cmd
-}
-
-func readEnvelope(cmd *cobra.Command, file string) (*aae.Envelope, error) {
-	data, err := readFile(cmd, file, maxAAEFile)
-	if err != nil {
-		return nil, err
-	}
-	supervised, _ := cmd.Flags().GetBool("supervised")
-	e, err := aae.Parse(data, supervision(supervised)...)
-	if err != nil {
-		return nil, fmt.Errorf("%s: %w", file, err)
-	}
-	return e, nil
-}
-
-func supervision(supervised bool) []aae.Option {
-	if supervised {
-		return []aae.Option{aae.WithSupervision()}
-	}
-	return nil
 }
 
 // aaeFindings is the result of check and lint.
@@ -81,51 +63,82 @@ func (f aaeFindings) print(cmd *cobra.Command, asJSON bool, success string, fail
 
 func aaeCheckVerb() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:   "check PARENT CHILD",
+		Use:   "check PARENT CHILD | CHAIN",
 		Short: "Check that a child envelope only narrows its parent",
-		Args:  cobra.ExactArgs(2),
+		Long: `Check that a child envelope only narrows its parent. Where PARENT or CHILD is a
+chain, its last envelope is meant. Given one chain, check each of its links.`,
+		Example: "  molt aae check agent.json helper.yaml",
+		Args:    cobra.RangeArgs(1, 2),
 	}
 	asJSON := jsonFlag(cmd)
-	widening := cmd.Flags().Bool("allow-widening", false, `honour a parent's "attenuationOnly": false`)
+	cmd.Flags().Bool("allow-widening", false, `honour a parent's "attenuationOnly": false`)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		parent, err1 := readEnvelope(cmd, args[0])
-		child, err2 := readEnvelope(cmd, args[1])
-		if err := errors.Join(err1, err2); err != nil {
-			return err
-		}
-		var opts []aae.Option
-		if *widening {
-			opts = append(opts, aae.WithWidening())
-		}
+		err := checkNarrowing(cmd, args)
 		wide := new(aae.AttenuationError)
-		if err := aae.CheckAttenuation(parent, child, opts...); err != nil && !errors.As(err, &wide) {
+		if err != nil && !errors.As(err, &wide) {
 			return err
+		}
+		failure := aae.ErrNotAttenuated
+		if errors.As(err, new(*aae.Denial)) {
+			failure = err // It names the link of a chain.
 		}
 		found := aaeFindings{Faults: wide.Faults, Action: wide.Action, Resource: wide.Resource, Tool: wide.Tool}
-		return found.print(cmd, *asJSON, "the child is a valid delegation of its parent", aae.ErrNotAttenuated)
+		return found.print(cmd, *asJSON, "the child is a valid delegation of its parent", failure)
 	}
 	return cmd
 }
 
+func checkNarrowing(cmd *cobra.Command, files []string) error {
+	parent, errParent := readEnvelopes(cmd, files[0])
+	if len(files) == 1 {
+		if errParent == nil && len(parent.chain) < 2 {
+			return usagef("%s holds one envelope; give a parent and a child, or a chain with both", files[0])
+		}
+		return errParent
+	}
+	child, errChild := readEnvelopes(cmd, files[1])
+	if err := errors.Join(errParent, errChild); err != nil {
+		return err
+	}
+	return aae.CheckAttenuation(parent.last, child.last, aaeOptions(cmd)...)
+}
+
 func aaeLintVerb() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:   "lint ENVELOPE",
-		Short: "List every fault of an envelope, and what is unlikely to be meant",
-		Args:  cobra.ExactArgs(1),
+		Use:     "lint ENVELOPE",
+		Short:   "List every fault of an envelope, and what is unlikely to be meant",
+		Example: "  molt aae lint envelope.yaml",
+		Args:    cobra.ExactArgs(1),
 	}
 	asJSON := jsonFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		var malformed *aae.MalformedError
-		e, err := readEnvelope(cmd, args[0])
+		e, err := readEnvelopes(cmd, args[0])
 		switch {
-		case errors.As(err, &malformed):
+		case errors.As(err, &malformed) && !e.signed():
 			return aaeFindings{Faults: malformed.Faults}.print(cmd, *asJSON, "", errors.New("the envelope is malformed"))
 		case err != nil:
 			return err
 		}
-		return aaeFindings{Faults: e.Lint()}.print(cmd, *asJSON, "no findings", errors.New("the envelope is well-formed, but has findings"))
+		return aaeFindings{Faults: e.lint()}.print(cmd, *asJSON, "no findings", errors.New("the envelope is well-formed, but has findings"))
 	}
 	return cmd
+}
+
+// lint returns the findings of every envelope in the file.
+func (e envelopes) lint() (faults []aae.Fault) {
+	if len(e.chain) < 2 {
+		faults = e.last.Lint()
+		e.addLines(faults)
+		return faults
+	}
+	for i, link := range e.chain {
+		for _, fault := range link.Envelope.Lint() {
+			fault.Member = fmt.Sprintf("credentials[%d].%s", i, fault.Member)
+			faults = append(faults, fault)
+		}
+	}
+	return faults
 }
 
 func aaeFalcoVerb() *cobra.Command {
@@ -134,7 +147,7 @@ func aaeFalcoVerb() *cobra.Command {
 		Short: "Write Falco rules for the denied actions that are file paths",
 		Args:  cobra.MaximumNArgs(1),
 	}
-	id := cmd.Flags().String("id", "", "the credential's id (default: the last segment of the revocation endpoint)")
+	id := cmd.Flags().String("id", "", "the credential's id (default: its own, or the last segment of the revocation endpoint)")
 	pod := cmd.Flags().Bool("pod", false, "write the pod's labels and annotations instead")
 	settings := cmd.Flags().Bool("settings", false, "write the part of falco.yaml that the rules need instead")
 	registryURL := cmd.Flags().String("registry", "", "with --settings, have Falco post its alerts to the registry at `URL`")
@@ -148,17 +161,15 @@ func aaeFalcoVerb() *cobra.Command {
 		case cmd.Flags().Changed("registry"):
 			return usagef("--registry needs --settings")
 		}
-		e, err := readEnvelope(cmd, args[0])
+		e, err := readEnvelopes(cmd, args[0])
 		if err != nil {
 			return err
 		}
-		if endpoint, err := url.Parse(e.Terms().Validity.RevocationEndpoint); err == nil && *id == "" {
-			_, *id = path.Split(endpoint.Path)
-		}
+		*id = cmp.Or(*id, e.id())
 		if *id == "" || *id == "{id}" {
 			return usagef("the revocation endpoint does not end in the credential's id, so give it with --id")
 		}
-		policy, err := falco.NewPolicy(e, *id)
+		policy, err := falco.NewPolicy(e.last, *id)
 		if err != nil {
 			return err
 		}
@@ -176,6 +187,19 @@ func aaeFalcoVerb() *cobra.Command {
 		return err
 	}
 	return cmd
+}
+
+// id returns the last credential's, or what a bare envelope's endpoint calls it.
+func (e envelopes) id() string {
+	if e.chain != nil {
+		return e.chain[len(e.chain)-1].ID
+	}
+	endpoint, err := url.Parse(e.last.Terms().Validity.RevocationEndpoint)
+	if err != nil {
+		return ""
+	}
+	_, id := path.Split(endpoint.Path)
+	return id
 }
 
 func writeFalcoSettings(cmd *cobra.Command, registryURL string) error {

@@ -2,7 +2,6 @@ package main
 
 import (
 	"cmp"
-	"encoding/json"
 	"errors"
 	"fmt"
 
@@ -17,10 +16,14 @@ func aaeEvalVerb() *cobra.Command {
 		Short: "Decide a request, and say which rule decided it",
 		Long: `Decide a request, and say which rule decided it. The exit status is 1 for a denial.
 
-The request is a JSON file, flags, or a file and flags that override it. Its time
-is now and its holder is the envelope's, unless it says otherwise.`,
-		Example: "  molt aae eval envelope.json --action https://hotel.example/actions/book --amount 120 --currency EUR",
-		Args:    cobra.RangeArgs(1, 2),
+The request is a JSON or YAML file, flags, or a file and flags that override it. Its
+time is now and its holder is the envelope's, unless it says otherwise.
+
+In a chain, every link has to allow the request. No signature and no revocation is
+checked, and nothing is counted: say what has been used with --spent and its like.`,
+		Example: `  molt aae eval envelope.json --action https://hotel.example/actions/book --amount 120 --currency EUR
+  molt aae eval helper.json --action shop/order --amount 25 --currency USD --spent 0 --parent-spent 80`,
+		Args: cobra.RangeArgs(1, 2),
 	}
 	asJSON, flags := jsonFlag(cmd), cmd.Flags()
 	at := timeFlag(cmd, "at", "the time of the request")
@@ -31,6 +34,7 @@ is now and its holder is the envelope's, unless it says otherwise.`,
 	flags.String("amount", "", "the amount, if money is involved, such as 499.99")
 	flags.String("currency", "", "the amount's currency")
 	flags.String("spent", "", "the sum of the earlier transactions, for a budget")
+	parentSpent := flags.StringArray("parent-spent", nil, "the `AMOUNT` spent under a link above the last; give one for each, from the principal's down (default: --spent)")
 	flags.String("jurisdiction", "", "the counterparty's country code")
 	transactions := flags.Int("transactions-last-hour", 0, "the transactions before this one")
 	session := flags.Int("session-seconds", 0, "the age of the session")
@@ -45,24 +49,30 @@ is now and its holder is the envelope's, unless it says otherwise.`,
 		if amount, _ := flags.GetString("amount"); flags.Changed("amount") && amount == "" {
 			return usagef("--amount is empty; leave it out if no money is involved")
 		}
-		e, err := readEnvelope(cmd, args[0])
+		e, err := readEnvelopes(cmd, args[0])
+		if aae.ReasonOf(err) == aae.DelegationInvalid {
+			return errors.Join(printAAEDecision(cmd, aae.Decision{Reason: aae.DelegationInvalid, Rule: "mandate.delegation"}, nil, *asJSON), err)
+		}
 		if err != nil {
 			return err
 		}
+		if above := max(0, len(e.chain)-1); *parentSpent != nil && len(*parentSpent) != above {
+			return usagef("give --parent-spent once for each link above the last, of which %s has %d", args[0], above)
+		}
 		var r aae.Request
 		if len(args) == 2 {
-			data, err := readFile(cmd, args[1], maxAAEFile)
+			f, err := readAAEFile(cmd, args[1])
 			if err != nil {
 				return err
 			}
-			if err := json.Unmarshal(data, &r); err != nil {
-				return fmt.Errorf("%s: %w", args[1], err)
+			if r, err = f.request(); err != nil {
+				return err
 			}
 		}
 		if r.Time.IsZero() || flags.Changed("at") {
 			r.Time = at.orNow()
 		}
-		r.Holder = cmp.Or(r.Holder, e.Terms().Validity.HolderBinding)
+		r.Holder = cmp.Or(r.Holder, e.last.Terms().Validity.HolderBinding)
 		for name, field := range map[string]*string{
 			"holder": &r.Holder, "action": &r.Action, "resource": &r.Resource, "tool": &r.Tool,
 			"amount": (*string)(&r.Amount), "spent": (*string)(&r.Spent), "currency": &r.Currency, "jurisdiction": &r.Jurisdiction,
@@ -74,9 +84,48 @@ is now and its holder is the envelope's, unless it says otherwise.`,
 		overrideByFlag(cmd, "counterparty-score", &r.CounterpartyScore, score)
 		overrideByFlag(cmd, "stepped-up", &r.SteppedUp, *steppedUp)
 		overrideByFlag(cmd, "human-approved", &r.HumanApproved, *approved)
-		return printAAEDecision(cmd, e.Evaluate(r), &r, *asJSON)
+		if e.chain == nil {
+			return printAAEDecision(cmd, e.last.Evaluate(r), &r, *asJSON)
+		}
+		warnOfChain(cmd, e.chain, r)
+		return printAAEDecision(cmd, evaluateChain(e.chain, r, *parentSpent), &r, *asJSON)
 	}
 	return cmd
+}
+
+// evaluateChain asks the last link and then those above it, each about its own holder.
+func evaluateChain(chain []aae.Unverified, r aae.Request, parentSpent []string) aae.Decision {
+	last := len(chain) - 1
+	decision := chain[last].Evaluate(r)
+	if !decision.Allowed() && decision.Requires == "" {
+		return decision
+	}
+	for i, link := range chain[:last] {
+		r.Holder = link.Envelope.Terms().Validity.HolderBinding
+		if parentSpent != nil {
+			r.Spent = aae.Amount(parentSpent[i])
+		}
+		// A link narrows those above, so they require nothing that the last does not.
+		if above := link.Evaluate(r); !above.Allowed() && above.Requires == "" {
+			above.Rule = fmt.Sprintf("credentials[%d].%s", i, above.Rule)
+			return above
+		}
+	}
+	return decision
+}
+
+// warnOfChain names what a gate would check, and the decision leaves out.
+func warnOfChain(cmd *cobra.Command, chain []aae.Unverified, r aae.Request) {
+	out := cmd.ErrOrStderr()
+	if chain[0].Vertical != "" {
+		fmt.Fprintln(out, "not checked: the vertical, actions and constraints that the credential has beside its envelope")
+	}
+	if len(chain) > 1 {
+		fmt.Fprintln(out, "not checked: the hourly counts, single uses and sub-agent places that other agents have used up")
+	}
+	if len(chain) > 1 && r.Amount != "" && !cmd.Flags().Changed("parent-spent") {
+		fmt.Fprintln(out, "not checked: what other agents have spent of the budgets above; give --parent-spent")
+	}
 }
 
 // overrideByFlag sets a field if its flag was given.
@@ -114,7 +163,7 @@ func missingInput(d aae.Decision, r *aae.Request) string {
 		return "resource"
 	case d.Reason == aae.CurrencyMismatch && r.Currency == "":
 		return "currency"
-	case d.Rule == "constraints.limits.maxTransactionsPerHour" && r.TransactionsLastHour == nil:
+	case d.Rule == "constraints.limits.maxTransactionsPerHour" && d.Value != "0" && r.TransactionsLastHour == nil:
 		return "transactions-last-hour"
 	case d.Rule == "constraints.limits.totalBudget" && r.Spent == "":
 		return "spent"
