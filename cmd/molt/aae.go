@@ -18,7 +18,8 @@ import (
 func init() { verbs = append(verbs, aaeVerb) }
 
 func aaeVerb() *cobra.Command {
-	cmd := group("aae", "Evaluate, compare and lint authorization envelopes", aaeEvalVerb(), aaeCheckVerb(), aaeLintVerb(), aaeFalcoVerb())
+	cmd := group("aae", "Issue, delegate, evaluate and lint authorization envelopes",
+		aaeIssueVerb(), aaeDelegateVerb(), aaeEvalVerb(), aaeCheckVerb(), aaeLintVerb(), aaeFalcoVerb())
 	cmd.Long = cmd.Short + `.
 
 An envelope says what an agent may do. An ENVELOPE argument is a file, or - for

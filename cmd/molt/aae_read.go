@@ -89,10 +89,8 @@ func (f aaeFile) credentials() (credentials []json.RawMessage, err error) {
 		return nil, f.explain(err)
 	case !f.signed():
 		return nil, f.explain(errors.New("it holds no signed credential; 'molt aae issue' makes one"))
-	case f.data[0] != '[':
-		return []json.RawMessage{f.data}, nil
 	}
-	err = json.Unmarshal(f.data, &credentials)
+	credentials, err = splitCredentials(f.data)
 	return credentials, f.explain(err)
 }
 
