@@ -140,9 +140,12 @@ func issueEndorsementVerb() *cobra.Command {
 	var e artifact.Endorsement
 	var proofs []string
 	cmd := issueVerb("endorsement", "Vouch for an agent in a vertical", " (default 90d)",
-		func(_ *cobra.Command, f *issueFlags, signer *did.Signer, opts []artifact.Option) (data []byte, err error) {
+		func(cmd *cobra.Command, f *issueFlags, signer *did.Signer, opts []artifact.Option) (data []byte, err error) {
 			if e.Basis == artifact.BasisInteractions && len(proofs) == 0 {
-				return nil, usagef("give the id of each supporting interaction proof with --evidence, or another --basis")
+				return nil, usagef("give each supporting interaction proof with --evidence, or another --basis")
+			}
+			if proofs, err = proofIDs(cmd, proofs); err != nil {
+				return nil, usagef("--evidence: %w", err)
 			}
 			if e.Evidence, err = artifact.SummarizeEvidence(proofs...); err != nil {
 				return nil, usagef("--evidence: %w", err)
@@ -153,7 +156,7 @@ func issueEndorsementVerb() *cobra.Command {
 	cmd.Flags().StringVar(&e.Vertical, "vertical", "", "the `VERTICAL`, such as moltrust/travel")
 	cmd.Flags().Float64Var(&e.Weight, "weight", 1, "your confidence, from 0 to 1")
 	cmd.Flags().StringVar((*string)(&e.Basis), "basis", string(artifact.BasisInteractions), "the `BASIS`: interaction-proofs, delegation or operator")
-	cmd.Flags().StringSliceVar(&proofs, "evidence", nil, "the `ID` of a supporting interaction proof")
+	cmd.Flags().StringSliceVar(&proofs, "evidence", nil, "a supporting interaction `PROOF`, as a file or an id")
 	required(cmd, "vertical")
 	cmd.Long = "Sign an endorsement and print it. To submit it to a registry as well, use 'molt endorse'."
 	cmd.Example = `  molt credential issue endorsement --key guest.key --subject "$hotel" --vertical moltrust/travel --evidence proof.json`

@@ -13,10 +13,12 @@ import (
 	"github.com/molt-go/molt/moltrust/artifact"
 )
 
+const maxChainFile = artifact.MaxChainLength * maxArtifactFile
+
 // readCredentials reads files that each hold one credential, or a chain as a JSON array.
 func readCredentials(cmd *cobra.Command, paths ...string) (credentials []json.RawMessage, err error) {
 	for _, path := range paths {
-		data, err := readFile(cmd, path, artifact.MaxChainLength*maxArtifactFile)
+		data, err := readFile(cmd, path, maxChainFile)
 		if err != nil {
 			return nil, err
 		}

@@ -1,8 +1,8 @@
 package main
 
 import (
+	"bytes"
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"strings"
@@ -33,7 +33,7 @@ func addVerifierFlags(cmd *cobra.Command) *verifierFlags {
 		receivedAt:    timeFlag(cmd, "received-at", "when you received it, by your own records; keys revoked since then still count"),
 	}
 	flags := cmd.Flags()
-	flags.StringVar(&f.registry, "registry", "", "the `DID` of the registry that you trust for violation records and status lists")
+	flags.StringVar(&f.registry, "registry", "", "the `DID` of the registry that you trust for violation records, status lists and scores (for the last two, the default is that of --registry-url)")
 	flags.StringArrayVar(&f.providers, "provider", nil, "the `DID` of an accredited KYC provider")
 	flags.StringArrayVar(&f.lists, "revoked", nil, "a `FILE` of revoked credential ids and DIDs, one a line")
 	flags.BoolVar(&f.online, "check-revocation", false, "ask the endpoint or status list that a credential names, and --registry-url")
@@ -44,12 +44,32 @@ func addVerifierFlags(cmd *cobra.Command) *verifierFlags {
 	return f
 }
 
-func (f *verifierFlags) verifier(cmd *cobra.Command) (*artifact.Verifier, error) {
+// readDIDs replaces the flags that name a file by the DID in it.
+func (f *verifierFlags) readDIDs(cmd *cobra.Command) (err error) {
+	if f.registry != "" {
+		if f.registry, err = didArgument(cmd, "--registry", f.registry); err != nil {
+			return err
+		}
+	}
+	f.providers, err = didArguments(cmd, "--provider", f.providers)
+	return err
+}
+
+// trust returns where keys and revocations come from.
+func (f *verifierFlags) trust(cmd *cobra.Command) (did.Resolver, revocation.Source, error) {
+	if err := f.readDIDs(cmd); err != nil {
+		return nil, nil, err
+	}
 	resolver, err := f.resolver(cmd)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	source, err := f.source(resolver)
+	return resolver, source, err
+}
+
+func (f *verifierFlags) verifier(cmd *cobra.Command) (*artifact.Verifier, error) {
+	resolver, source, err := f.trust(cmd)
 	if err != nil {
 		return nil, err
 	}
@@ -119,39 +139,67 @@ func verifyArtifactVerb() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "verify FILE",
 		Short: "Verify any artifact, and say what was proven and what was not checked",
-		Args:  cobra.ExactArgs(1),
+		Long: `Verify a credential, an endorsement, an interaction proof, a chain of envelopes or a
+signed score, and say what was proven and what was not checked. A FILE of "-" is standard input.
+
+Keys come from --registry-url, --document, did:key and did:web. Except for a score, you also
+have to say how revocation is checked: --check-revocation, --revoked or --skip-revocation.`,
+		Example: `  molt credential verify credential.json --registry-url http://127.0.0.1:8090 --check-revocation
+  molt credential verify score.json --registry-url http://127.0.0.1:8090`,
+		Args: cobra.ExactArgs(1),
 	}
 	f, asJSON := addVerifierFlags(cmd), jsonFlag(cmd)
+	f.addOperatorKeyFlag(cmd)
 	service := cmd.Flags().String("hosted", "", "read the hosted service's older forms, signed by this `DID`")
+	cmd.Flags().Bool("supervised", false, "in a chain of envelopes, accept those that last up to a week")
+	cmd.Flags().Bool("allow-widening", false, "in a chain of envelopes, accept a parent that lets its child permit more than itself")
 	for _, other := range []string{"revoked", "check-revocation", "received-at"} {
 		cmd.MarkFlagsMutuallyExclusive("hosted", other)
 	}
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		data, err := readFile(cmd, args[0], maxArtifactFile)
+		data, err := readFile(cmd, args[0], maxChainFile)
 		if err != nil {
 			return err
 		}
 		var report artifact.Report
-		if *service != "" {
+		data = bytes.TrimSpace(data)
+		switch {
+		case *service != "":
 			report, err = f.verifyHosted(cmd, *service, data)
-		} else {
-			var v *artifact.Verifier
-			if v, err = f.verifier(cmd); err != nil {
-				return err
-			}
-			var verified artifact.Artifact
-			if verified, err = v.Verify(cmd.Context(), data); err == nil {
-				report = verified.Report()
-			}
+		case bytes.HasPrefix(data, []byte("[")):
+			report, err = f.verifyEnvelopes(cmd, data)
+		case scoreSubject(data) != "":
+			report, err = f.verifyScore(cmd, data)
+		default:
+			report, err = f.verifyArtifact(cmd, data)
 		}
 		return printVerdict(cmd, *asJSON, report, err)
 	}
 	return cmd
 }
 
+func (f *verifierFlags) verifyArtifact(cmd *cobra.Command, data []byte) (artifact.Report, error) {
+	v, err := f.verifier(cmd)
+	if err != nil {
+		return artifact.Report{}, err
+	}
+	verified, err := v.Verify(cmd.Context(), data)
+	if err != nil && isProposal(data) {
+		return artifact.Report{}, fmt.Errorf("%w; 'molt proof show' verifies a proposal, and %s", err, proposalHint)
+	}
+	if err != nil {
+		return artifact.Report{}, err
+	}
+	return verified.Report(), nil
+}
+
 func (f *verifierFlags) verifyHosted(cmd *cobra.Command, service string, data []byte) (artifact.Report, error) {
 	if !f.skip {
 		return artifact.Report{}, usagef("--hosted checks no revocation; agree to that with --skip-revocation")
+	}
+	service, err := didArgument(cmd, "--hosted", service)
+	if err != nil {
+		return artifact.Report{}, err
 	}
 	resolver, err := f.resolver(cmd)
 	if err != nil {
@@ -180,7 +228,9 @@ func verifyChainVerb() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "verify-chain FILE...",
 		Short: "Decide whether credentials, from the principal's down, let an agent act",
-		Args:  cobra.MinimumNArgs(1),
+		Example: `  molt credential verify-chain credential.json --registry-url http://127.0.0.1:8090 --check-revocation \
+    --principal "$principal" --agent "$agent" --action transact --vertical moltrust/travel`,
+		Args: cobra.MinimumNArgs(1),
 	}
 	f, asJSON := addVerifierFlags(cmd), jsonFlag(cmd)
 	var req artifact.Request
@@ -195,11 +245,15 @@ func verifyChainVerb() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		credentials := make([]json.RawMessage, len(paths))
-		for i, path := range paths {
-			if credentials[i], err = readFile(cmd, path, maxArtifactFile); err != nil {
-				return err
-			}
+		if req.Principal, err = didArgument(cmd, "--principal", req.Principal); err != nil {
+			return err
+		}
+		if req.Agent, err = didArgument(cmd, "--agent", req.Agent); err != nil {
+			return err
+		}
+		credentials, err := readCredentials(cmd, paths...)
+		if err != nil {
+			return printVerdict(cmd, *asJSON, artifact.Report{}, err)
 		}
 		chain, err := v.VerifyChain(cmd.Context(), credentials, req)
 		return printVerdict(cmd, *asJSON, chain.Report(), err)

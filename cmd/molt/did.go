@@ -18,7 +18,7 @@ func init() { verbs = append(verbs, didVerb) }
 
 func didVerb() *cobra.Command {
 	return group("did", "Make, register, change and resolve DIDs",
-		didNewVerb(), didRegisterVerb(), didIDVerb(), didResolveVerb(), didRotateVerb(), didDeactivateVerb())
+		didNewVerb(), didRegisterVerb(), didIDVerb(), didResolveVerb(), didRotateVerb(), didDeactivateVerb(), didScoreVerb())
 }
 
 func didNewVerb() *cobra.Command {

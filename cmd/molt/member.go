@@ -65,6 +65,18 @@ func (f *signerFlags) join(cmd *cobra.Command) (*member, error) {
 	return m, err
 }
 
+// registryClient is for the verbs that sign nothing, where --key only stands in for --registry-url.
+func (f *signerFlags) registryClient(cmd *cobra.Command) (*registry.Client, error) {
+	if !cmd.Flags().Changed("key") {
+		return f.sources.client(cmd)
+	}
+	m, err := f.join(cmd)
+	if err != nil {
+		return nil, err
+	}
+	return m.client, nil
+}
+
 // connect returns the signer for a verb that writes to a registry.
 func (f *signerFlags) connect(cmd *cobra.Command) (*member, error) {
 	m, err := f.join(cmd)
@@ -72,7 +84,7 @@ func (f *signerFlags) connect(cmd *cobra.Command) (*member, error) {
 		return nil, err
 	}
 	m.signer, err = f.identify(cmd, m.keyHolder)
-	return m, err
+	return m, withRegistryHint(err)
 }
 
 // did returns the DID that the key is taken to have at this registry.

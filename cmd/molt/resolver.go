@@ -70,7 +70,7 @@ func (f *resolverFlags) newClient(adminKey string) (client *registry.Client, err
 		return nil, err
 	}
 	if f.operatorKey != "" {
-		key, err := publicKey(f.operatorKey)
+		key, err := expectedKey(f.operatorKey)
 		if err != nil {
 			return nil, fmt.Errorf("--operator-key: %w", err)
 		}
