@@ -137,6 +137,23 @@ func TestRateLimits(t *testing.T) {
 	assert.Equal(t, 21_000, admitted(w.replica(func(c *registry.Config) { c.NoRateLimit = true }), http.MethodPost, "/swarm/seed"))
 }
 
+func TestADIDWebIsServedWhereItSays(t *testing.T) {
+	for _, c := range []struct{ url, id, route string }{
+		{"https://a.example/trust", "did:web:a.example:trust", "/did.json"},
+		{"https://a.example/trust", "did:web:a.example:trust:e%20u", "/e%20u/did.json"},
+		{"https://a.example/trust", "did:web:a.example:trustee", "/trustee/did.json"},
+		{"https://a.example", "did:web:a.example:violation", "/violation/did.json"},
+		{"https://a.example", "did:web:a.example:%2Ewell-known", "/.well-known/did.json"},
+		{"https://a.example", "did:web:a.example:..::a", "/did.json"},
+	} {
+		operator := must(did.NewSigner(newSigner(t), c.id))(t)
+		w := newWorld(t, func(config *registry.Config) { config.Signer, config.URL = operator, c.url })
+		answer := httptest.NewRecorder()
+		w.ServeHTTP(answer, httptest.NewRequest(http.MethodGet, c.route, nil))
+		assert.Equal(t, c.id, must(did.ParseDocument(answer.Body.Bytes()))(t).ID)
+	}
+}
+
 func TestWellKnownDocuments(t *testing.T) {
 	operator := must(did.NewSigner(newSigner(t), "did:web:registry.example"))(t)
 	w := newWorld(t, func(c *registry.Config) { c.Signer, c.KYCProviders = operator, []string{"did:example:provider"} })

@@ -42,6 +42,7 @@ func (s *Server) Routes() []Route {
 		{get, "/health", Public, cheap, s.discovery.Health},
 		{get, "/openapi.json", Public, cheap, s.discovery.OpenAPI},
 		{get, "/.well-known/did.json", Public, cheap, s.discovery.OwnDocument},
+		{get, "/did.json", Public, cheap, s.discovery.OwnDocument},
 		{get, "/.well-known/kyc-providers.json", Public, cheap, s.discovery.KYCProviders},
 		{get, "/.well-known/agent-card.json", Public, cheap, s.discovery.AgentCard},
 		{get, "/.well-known/agent.json", Public, cheap, s.discovery.AgentCard},

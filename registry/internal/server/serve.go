@@ -114,6 +114,9 @@ func (s *Server) newMux() *http.ServeMux {
 	for _, route := range s.Routes() {
 		mux.Handle(route.Method+" "+route.Path, s.serve(route))
 	}
+	if path, ok := s.discovery.DocumentPath(); ok {
+		mux.Handle(http.MethodGet+" "+path, s.serve(Route{http.MethodGet, path, Public, cheap, s.discovery.OwnDocument}))
+	}
 	// The mux's own refusals are plain text.
 	mux.HandleFunc("/", func(w http.ResponseWriter, request *http.Request) {
 		for _, method := range []string{http.MethodGet, http.MethodPost} {
