@@ -4,7 +4,10 @@ import (
 	"context"
 	"errors"
 	"net/http"
+	"net/netip"
 	"net/url"
+	"regexp"
+	"slices"
 	"strings"
 
 	"github.com/molt-go/molt/moltrust/internal/fetch"
@@ -14,6 +17,9 @@ import (
 // the host, so it uses only HTTPS, refuses private addresses when it dials,
 // follows no redirect and no proxy, and stops at 1 MiB or 10 s. It takes
 // [WithAllowedNetworks] and [WithHTTPClient].
+//
+// The method's specification forbids an IP address as the host. One is resolved
+// only if it lies in the allowed networks, whichever client is used.
 func NewWebResolver(opts ...Option) Resolver {
 	c := configure(opts)
 	client := fetch.Guarded(c.client, c.allow)
@@ -21,7 +27,7 @@ func NewWebResolver(opts ...Option) Resolver {
 		if !strings.HasPrefix(id, webPrefix) {
 			return expect(id, nil, nil)
 		}
-		address, err := webURL(id)
+		address, err := webURL(id, c.allow)
 		if err != nil {
 			return nil, unresolvable(id, err)
 		}
@@ -30,7 +36,7 @@ func NewWebResolver(opts ...Option) Resolver {
 }
 
 // webURL splits on colons before it decodes, so that "%3A" is a port.
-func webURL(id string) (string, error) {
+func webURL(id string, allow []netip.Prefix) (string, error) {
 	if err := Check(id); err != nil {
 		return "", err
 	}
@@ -38,6 +44,9 @@ func webURL(id string) (string, error) {
 	host, port, hasPort := strings.Cut(strings.ReplaceAll(parts[0], "%3a", "%3A"), "%3A")
 	if host == "" || strings.Contains(host, "%") || hasPort && (port == "" || !only(port, "0123456789")) {
 		return "", errors.New("the host is not a name with an optional %3A and port")
+	}
+	if isAddress(host) && !isAllowed(host, allow) {
+		return "", errors.New("a did:web must name a domain: an IP address is resolved only in the allowed networks")
 	}
 	if hasPort {
 		host += ":" + port
@@ -52,6 +61,22 @@ func webURL(id string) (string, error) {
 		path = []string{".well-known"}
 	}
 	return "https://" + host + "/" + strings.Join(path, "/") + "/did.json", nil
+}
+
+// numericLabel matches a number as C's inet_aton and browsers read one.
+var numericLabel = regexp.MustCompile(`^([0-9]+|0[xX][0-9a-fA-F]*)$`)
+
+// isAddress reports whether host is an IPv4 address in any spelling, such as 127.1 or 0x7f000001.
+// No top-level domain is a number. IPv6 needs characters that webURL has refused.
+func isAddress(host string) bool {
+	host = strings.TrimRight(host, ".")
+	return numericLabel.MatchString(host[strings.LastIndex(host, ".")+1:])
+}
+
+// isAllowed takes the usual spelling only, since resolvers disagree about the others.
+func isAllowed(host string, allow []netip.Prefix) bool {
+	addr, err := netip.ParseAddr(host)
+	return err == nil && slices.ContainsFunc(allow, func(network netip.Prefix) bool { return network.Contains(addr) })
 }
 
 // NewRegistryResolver returns a resolver that asks the registry at baseURL for

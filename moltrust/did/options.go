@@ -34,8 +34,8 @@ func WithHTTPClient(client *http.Client) Option {
 	return Option{func(c *config) { c.client = client }}
 }
 
-// WithAllowedNetworks lets did:web reach private addresses in these networks,
-// and lets a registry at an IP address in them use plain HTTP.
+// WithAllowedNetworks lets did:web reach private addresses in these networks, and
+// name one as its host. It lets a registry at an IP address in them use plain HTTP.
 func WithAllowedNetworks(networks ...netip.Prefix) Option {
 	networks = slices.Clone(networks)
 	return Option{func(c *config) { c.allow = networks }}

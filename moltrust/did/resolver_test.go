@@ -129,6 +129,26 @@ func TestWebAddresses(t *testing.T) {
 	}
 }
 
+func TestADIDWebNamesNoIPAddress(t *testing.T) {
+	asked := func(host string, allow ...netip.Prefix) bool {
+		r := new(recorder)
+		_, err := did.NewWebResolver(did.WithHTTPClient(&http.Client{Transport: r}), did.WithAllowedNetworks(allow...)).Resolve(t.Context(), "did:web:"+host)
+		assert.ErrorIs(t, err, moltrust.ErrUnresolvable)
+		return r.asked != nil
+	}
+	loopback := netip.MustParsePrefix("127.0.0.0/8")
+	for _, host := range []string{
+		"192.0.2.1", "127.0.0.1.", "127.1", "2130706433", "0x7f000001", "0X7F.0.0.0x1", "0177.0.0.1", "127.0.0.%31", "%5B%3A%3A1%5D", "%3A%3A1", "::1",
+	} {
+		assert.False(t, asked(host, loopback), host)
+	}
+	assert.False(t, asked("127.0.0.1%3A8443:a"))
+	assert.True(t, asked("127.0.0.1%3A8443:a", loopback))
+	for _, host := range []string{"1.example", "127.0.0.1.example", "0x.example", "a.example:1", "a.example.", "node1"} {
+		assert.True(t, asked(host), host)
+	}
+}
+
 func FuzzWebAddress(f *testing.F) {
 	f.Add("a.example%3A8443:b:c")
 	f.Fuzz(func(t *testing.T, rest string) {
@@ -163,13 +183,14 @@ func TestWebResolver(t *testing.T) {
 	server.StartTLS()
 	defer server.Close()
 
-	_, err := did.NewWebResolver().Resolve(t.Context(), base)
+	loopback := did.WithAllowedNetworks(netip.MustParsePrefix("127.0.0.0/8"))
+	_, err := did.NewWebResolver().Resolve(t.Context(), strings.Replace(base, "127.0.0.1", "localhost", 1))
 	assert.ErrorIs(t, err, netguard.ErrForbidden, "loopback is private")
-	_, err = did.NewWebResolver(did.WithAllowedNetworks(netip.MustParsePrefix("127.0.0.0/8"))).Resolve(t.Context(), base)
+	_, err = did.NewWebResolver(loopback).Resolve(t.Context(), base)
 	assert.ErrorContains(t, err, "certificate", "allowed, but the test server is not trusted")
 	assert.Zero(t, requests.Load())
 
-	r := did.NewWebResolver(did.WithHTTPClient(server.Client()))
+	r := did.NewWebResolver(did.WithHTTPClient(server.Client()), loopback)
 	doc, err := r.Resolve(t.Context(), base)
 	require.NoError(t, err)
 	assert.Equal(t, trusttest.Public("a"), doc.Keys[0].Public)
