@@ -8,6 +8,8 @@ import (
 	"encoding/json"
 	"fmt"
 	"log/slog"
+	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 
@@ -203,4 +205,20 @@ func TestAChallengerCannotGetAnythingElseSigned(t *testing.T) {
 		_, err := trusttest.Signer(t, "agent").Respond(nonce)
 		trusttest.Refused(t, err, moltrust.ErrMalformed, "nonce")
 	}
+}
+
+func TestLoadSigner(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "key")
+	require.NoError(t, os.WriteFile(path, trusttest.Key("a").Seed(), 0o600))
+	signer, err := did.LoadSigner("seed:"+path, "did:web:a.example")
+	require.NoError(t, err)
+	assert.Equal(t, trusttest.SignerAs(t, "a", "did:web:a.example").Document(), signer.Document())
+
+	for name, want := range map[string]string{path: "say which", "public:" + path: "cannot sign"} {
+		_, err = did.LoadSigner(name, "")
+		trusttest.Refused(t, err, moltrust.ErrMalformed, "")
+		assert.ErrorContains(t, err, want)
+	}
+	_, err = did.LoadSigner(path+".absent", "")
+	assert.ErrorIs(t, err, os.ErrNotExist)
 }

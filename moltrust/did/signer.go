@@ -11,6 +11,7 @@ import (
 	"strings"
 
 	"github.com/molt-go/molt/internal/edkey"
+	"github.com/molt-go/molt/internal/edkey/keyfile"
 	"github.com/molt-go/molt/moltrust"
 	"github.com/molt-go/molt/moltrust/internal/fault"
 )
@@ -49,9 +50,28 @@ func NewSigner(key crypto.Signer, id string) (*Signer, error) {
 	return &Signer{keyID, slices.Clone(pub), func(message []byte) ([]byte, error) { return edkey.Sign(key, message) }}, nil
 }
 
+// LoadSigner is [NewSigner] for a private key in a file: PKCS #8 as PEM or DER,
+// a JWK, an unencrypted OpenSSH key, Solana's array, or the 64 bytes of a seed and
+// its public key. 32 bare bytes could as well be a public key, so they are read as
+// a seed only if "seed:" stands before path.
+func LoadSigner(path, id string) (*Signer, error) {
+	data, err := keyfile.Read(path)
+	if err != nil {
+		return nil, err
+	}
+	key, err := keyfile.Parse(data)
+	if err != nil {
+		return nil, fault.Malformed("", "%s: %w", path, err)
+	}
+	if key.Private == nil {
+		return nil, fault.Malformed("", "%s: this is a public key, which cannot sign", path)
+	}
+	return NewSigner(key.Private, id)
+}
+
 // GenerateSigner returns a signer with a new key and its did:moltrust
 // identifier. The key cannot be saved, which suits tests and short-lived
-// sub-agents; for a lasting identity use [NewSigner].
+// sub-agents; for a lasting identity use [NewSigner] or [LoadSigner].
 func GenerateSigner() (*Signer, error) {
 	_, key, err := ed25519.GenerateKey(nil)
 	if err != nil {
