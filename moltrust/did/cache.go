@@ -108,5 +108,6 @@ func (d *Document) size() int {
 	for _, values := range d.foreign {
 		items += len(values)
 	}
+	items += 3 * len(d.unusable)
 	return 2*d.parsedBytes + perItem*items
 }

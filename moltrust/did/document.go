@@ -25,7 +25,7 @@ type Document struct {
 	Controllers []string
 	// AlsoKnownAs lists other identifiers of the subject, unverified.
 	AlsoKnownAs []string
-	// Keys are the Ed25519 verification methods, retired ones included.
+	// Keys are the sound Ed25519 verification methods, retired ones included.
 	Keys     []Key
 	Services []Service
 	// Created and Updated are zero if unknown.
@@ -38,6 +38,8 @@ type Document struct {
 	// What a parsed document said that Keys cannot, kept for writing it again.
 	context json.RawMessage
 	foreign map[string][]json.RawMessage
+	// unusable says what is wrong with a method, by its id.
+	unusable map[string]error
 
 	parsedBytes int // the size of the text that it came from, for caches
 }
@@ -133,6 +135,10 @@ func (d *Document) KeyAt(id string, purpose Purpose, received time.Time) (ed2551
 		return refuse("%s is deactivated", d.ID)
 	}
 	id = absolute(d.ID, id)
+	if err := d.unusable[id]; err != nil {
+		// Only the text is passed on, since an error has one kind.
+		return refuse("key %.200q cannot be used: %s", id, err.Error())
+	}
 	i := slices.IndexFunc(d.Keys, func(k Key) bool { return k.ID == id })
 	if owner, _, _ := strings.Cut(id, "#"); i < 0 || owner != d.ID {
 		return refuse("%.200q is not an Ed25519 key of %s", id, d.ID)
@@ -176,7 +182,8 @@ func (d *Document) Clone() *Document {
 // Rotate returns a copy of the document in which pub replaces every Ed25519
 // key in force. The old keys stay as history, marked revoked. The new key is the
 // last of Keys. A key that the document has held before is refused, since it may
-// have been stolen, and an old rotation request could be replayed.
+// have been stolen, and an old rotation request could be replayed. So is a
+// document with a malformed method, which might be an old key that others accept.
 func (d *Document) Rotate(pub ed25519.PublicKey, now time.Time) (*Document, error) {
 	if err := edkey.Check(pub); err != nil {
 		return nil, fault.At("", err)
@@ -186,6 +193,9 @@ func (d *Document) Rotate(pub ed25519.PublicKey, now time.Time) (*Document, erro
 	}
 	if strings.HasPrefix(d.ID, keyPrefix) {
 		return nil, fault.Malformed("", "a did:key is its key, and cannot rotate it")
+	}
+	if len(d.unusable) > 0 {
+		return nil, d.unusable[slices.Min(slices.Collect(maps.Keys(d.unusable)))]
 	}
 	next := d.Clone()
 	next.Updated = now.UTC()

@@ -5,7 +5,6 @@ import (
 	"encoding/base64"
 	"encoding/json"
 	"fmt"
-	"strings"
 	"testing"
 	"time"
 
@@ -49,6 +48,9 @@ func TestNewDocument(t *testing.T) {
 		func(d *did.Document) { d.AlsoKnownAs = []string{"\xff"} },
 		func(d *did.Document) { d.Extra = extra },
 		func(d *did.Document) { d.Keys[0].Extra = extra },
+		func(d *did.Document) { d.Keys[0].Public = make([]byte, 32) },
+		func(d *did.Document) { d.Keys[0].ID = "" },
+		func(d *did.Document) { d.Keys = append(d.Keys, d.Keys[0]) },
 		func(d *did.Document) { d.Services[0].Extra = extra },
 		func(d *did.Document) { d.Services[0].Endpoint = nil },
 	} {
@@ -90,24 +92,13 @@ func TestKeyEncodings(t *testing.T) {
 }
 
 func TestParseDocumentRefuses(t *testing.T) {
-	const method, typed = "verificationMethod[0]", `"type":"Ed25519VerificationKey2020"`
 	for text, member := range map[string]string{
 		`[]`:                                    "",
 		`{}`:                                    "id",
 		`{"id":"did:a:b","Deactivated":true}`:   "Deactivated",
 		`{"id":"did:a:b","deactivated":"true"}`: "deactivated",
 		`{"id":"did:a:b","controller":[7]}`:     "controller[0]",
-		`{"id":"did:a:b","service":[{"id":"a"}]}`:                                                             "service[0].serviceEndpoint",
-		`{"id":"did:a:b","verificationMethod":["#k"]}`:                                                        method,
-		`{"id":"did:a:b","authentication":[{"id":"#k","type":"x"},{"id":"did:a:b#k"}]}`:                       "authentication[1].id",
-		`{"id":"did:a:b","verificationMethod":[{"id":"did:a:b",` + hexKey("a") + `}]}`:                        method + ".id",
-		string(withMethod(typed)):                                                                             method + ".publicKeyMultibase",
-		string(withMethod(typed + `,"publicKeyMultibase":"z0"`)):                                              method + ".publicKeyMultibase",
-		string(withMethod(typed + `,"publicKeyHex":"01` + strings.Repeat("00", 31) + `"`)):                    method + ".publicKeyHex",
-		string(withMethod(typed + `,"publicKeyBase58":"` + strings.Repeat("2", 9999) + `"`)):                  method + ".publicKeyBase58",
-		string(withMethod(`"type":"JsonWebKey","publicKeyJwk":{"d":"secret"}`)):                               method + ".publicKeyJwk.d",
-		string(withMethod(hexKey("a") + `,"Revoked":true`)):                                                   method + ".Revoked",
-		string(withMethod(hexKey("a") + `,"publicKeyBase58":"` + base58.Encode(trusttest.Public("b")) + `"`)): method + ".publicKeyBase58",
+		string(withMethod(`"type":"JsonWebKey","publicKeyJwk":{"d":"secret"}`)): "verificationMethod[0].publicKeyJwk.d",
 	} {
 		_, err := did.ParseDocument([]byte(text))
 		trusttest.Refused(t, err, moltrust.ErrMalformed, member)
@@ -205,6 +196,7 @@ func TestSignRotation(t *testing.T) {
 // FuzzParseDocument checks that writing a document again changes no key's rights.
 func FuzzParseDocument(f *testing.F) {
 	f.Add([]byte(richDocument()))
+	f.Add([]byte(`{"id":"did:a:b","authentication":[{"id":"#k",` + hexKey("a") + `},7],"assertionMethod":[{"id":"#k",` + hexKey("b") + `}],"service":[{}]}`))
 	f.Add(withMethod(hexKey("a") + `,"revoked":true,"revokedDate":"2026-01-01T00:00:00Z"`))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		doc, err := did.ParseDocument(data)

@@ -4,12 +4,14 @@ import (
 	"cmp"
 	"slices"
 
+	"github.com/molt-go/molt/moltrust/internal/fault"
 	"github.com/molt-go/molt/moltrust/internal/multibase"
 	"github.com/molt-go/molt/moltrust/internal/object"
 )
 
 // MarshalJSON writes the document in RFC 8785 form, with every key as an
-// Ed25519VerificationKey2020. It refuses one that [ParseDocument] would.
+// Ed25519VerificationKey2020. It refuses one that [ParseDocument] would, or
+// in which that would not find every key and service.
 func (d Document) MarshalJSON() ([]byte, error) {
 	// The first two satisfy the method specification, the first and last §2.2.
 	members := map[string]any{"id": d.ID, "@context": []string{
@@ -41,7 +43,7 @@ func (d Document) MarshalJSON() ([]byte, error) {
 		members[name] = list
 	}
 	if err := object.Merge(members, d.Extra, "controller", "alsoKnownAs", "created", "updated", "deactivated",
-		"service", methodsMember, string(Authentication), string(Assertion)); err != nil {
+		servicesMember, methodsMember, string(Authentication), string(Assertion)); err != nil {
 		return nil, err
 	}
 	o, err := object.Build(members)
@@ -49,10 +51,30 @@ func (d Document) MarshalJSON() ([]byte, error) {
 		return nil, err
 	}
 	data := []byte(o.Text())
-	if _, err := ParseDocument(data); err != nil {
+	if err := d.checkWritten(data); err != nil {
 		return nil, err
 	}
 	return data, nil
+}
+
+// checkWritten keeps the parser's patience with other people's documents from hiding a fault in our own.
+func (d *Document) checkWritten(data []byte) error {
+	written, err := ParseDocument(data)
+	if err != nil {
+		return err
+	}
+	for _, key := range d.Keys {
+		if err := written.unusable[absolute(d.ID, key.ID)]; err != nil {
+			return err
+		}
+	}
+	if len(written.Keys) < len(d.Keys) {
+		return fault.Malformed(methodsMember, "has two keys with one id")
+	}
+	if len(written.Services) < len(d.Services) {
+		return fault.Malformed(servicesMember, "has an element without a type or an endpoint")
+	}
+	return nil
 }
 
 // lists returns the members that list keys and services.
@@ -91,7 +113,7 @@ func (d *Document) lists() (map[string][]any, error) {
 		if err := object.Merge(service, s.Extra, "id"); err != nil {
 			return nil, err
 		}
-		lists["service"] = append(lists["service"], service)
+		lists[servicesMember] = append(lists[servicesMember], service)
 	}
 	return lists, nil
 }

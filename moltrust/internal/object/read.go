@@ -139,6 +139,12 @@ func (o *Object) AsObject(name, value string) *Object {
 	return split(value, o.Path(name), o.err)
 }
 
+// Apart is AsObject for a value whose faults are its own, and not those of o.
+func (o *Object) Apart(name, value string) *Object {
+	parent := Object{path: o.path, err: new(error)}
+	return parent.AsObject(name, value)
+}
+
 // Bool reads an optional boolean.
 func (o *Object) Bool(name string) bool {
 	if !o.Has(name) {
