@@ -2,6 +2,7 @@ package carrier_test
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"log"
 	"net/http"
@@ -52,4 +53,42 @@ func Example() {
 	fmt.Println(int(queued.Code), queued.Message)
 	stop()
 	// Output: 480 Agent offline (task queued)
+}
+
+// A new key means a new number. Only the agent's ID stays.
+func ExampleCarrier_Reissue() {
+	ctx := context.Background()
+	key, rootKey := moltprotocol.GenerateKey(), moltprotocol.GenerateKey()
+	root := certchain.Root{Issuer: "root.example", Key: rootKey.PublicKey()}
+	certificate, err := certchain.IssueCarrier(certchain.CarrierCertificate{
+		Carrier: "shop.example", CarrierKey: key.PublicKey(), Issuer: root.Issuer,
+		IssuedAt: time.Now(), ExpiresAt: time.Now().AddDate(1, 0, 0),
+	}, rootKey)
+	if err != nil {
+		log.Fatal(err)
+	}
+	c, err := carrier.New(carrier.Config{
+		Key: key, Certificate: certificate, Root: root, CallBase: "https://shop.example/call",
+		Store: carrier.NewMemoryStore(), UnlistedNationsOpen: true,
+	})
+	if err != nil {
+		log.Fatal(err)
+	}
+	before, err := c.Enroll(ctx, "SHOP", carrier.Settings{})
+	if err != nil {
+		log.Fatal(err)
+	}
+
+	after, err := c.Reissue(ctx, before.Number)
+	if err != nil {
+		log.Fatal(err)
+	}
+	fmt.Println("same number:", after.Number == before.Number)
+	fmt.Println("same ID:", after.AgentID == before.AgentID)
+	_, err = c.Agent(ctx, before.Number)
+	fmt.Println("the old number is retired:", errors.Is(err, carrier.ErrRetired))
+	// Output:
+	// same number: false
+	// same ID: true
+	// the old number is retired: true
 }

@@ -14,6 +14,8 @@ import (
 	"github.com/molt-go/molt/contrib/moltmcp"
 	"github.com/molt-go/molt/moltrust/did"
 	"github.com/molt-go/molt/moltrust/revocation"
+	"github.com/molt-go/molt/moltsim"
+	"github.com/molt-go/molt/moltua"
 )
 
 // authorize lets agent book for up to 500 euros, for an hour.
@@ -94,4 +96,23 @@ func ExampleNewGuard() {
 	// Output:
 	// denied:limit_exceeded requires human_approval
 	// booked for 499.99
+}
+
+// A model that is connected to this server can call other agents, as the MoltSIM's agent.
+func ExampleAddTools() {
+	sim, err := moltsim.Load("agent.moltsim.json")
+	if err != nil {
+		log.Fatal(err)
+	}
+	client, err := moltua.NewClient(sim)
+	if err != nil {
+		log.Fatal(err)
+	}
+	server := mcp.NewServer(&mcp.Implementation{Name: "molt"}, nil)
+	if err := moltmcp.AddTools(server, moltmcp.ToolsConfig{Client: client}); err != nil {
+		log.Fatal(err)
+	}
+	if err := server.Run(context.Background(), &mcp.StdioTransport{}); err != nil {
+		log.Fatal(err)
+	}
 }
