@@ -33,7 +33,7 @@ type Cluster struct {
 // groups. It returns the closed ones and then the overlapping ones, each largest
 // first. An agent is in at most one of each kind.
 //
-// A whole network is closed too, so a closed group is left out if it holds an
+// A whole network is closed too, so a closed group is left out if it holds a
 // trust anchor, or more than 50 agents and most of those who are endorsed. One member
 // of a closed group has at least 3 endorsers inside it. A group that has traded
 // endorsements with the main network is found by community detection, which can miss
