@@ -55,13 +55,13 @@ func fromObject(text string) (Key, error) {
 }
 
 func (j *jwk) key() (Key, error) {
-	switch {
+	switch other := cmp.Or(jwkNames[j.Curve], jwkNames[j.Type]); {
 	case j.Type == "":
 		return Key{}, errors.New(`the JSON is no JWK: it has no "kty"`)
-	case j.Type == "OKP" && j.Curve == "":
-		return Key{}, errors.New(`the JWK has no "crv"`)
+	case other != "":
+		return Key{}, otherAlgorithm(other)
 	case j.Type != "OKP" || j.Curve != "Ed25519":
-		return Key{}, otherAlgorithm(cmp.Or(jwkNames[j.Curve], jwkNames[j.Type], anotherKey))
+		return Key{}, errors.New(`the JWK's "kty" and "crv" are not "OKP" and "Ed25519"`)
 	case j.X == nil:
 		return Key{}, errors.New(`the JWK has no "x"`)
 	}

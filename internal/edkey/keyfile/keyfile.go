@@ -94,6 +94,9 @@ func asText(data []byte) (string, error) {
 		}
 		return r
 	}, decoded)
+	if bytes.Contains(decoded, []byte(pemBegin)) { // anything may stand around the block
+		return string(decoded), nil
+	}
 	// A raw key with a zero near its start passes for UTF-16, but not for ASCII in it.
 	for _, r := range string(decoded) {
 		if !unicode.IsSpace(r) && (unicode.IsControl(r) || hasRawSize(data) && r > unicode.MaxASCII) {

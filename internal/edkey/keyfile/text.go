@@ -37,12 +37,15 @@ func fromText(text string, said label) (Key, error) {
 	return fromWords(strings.Fields(text), said)
 }
 
-// withoutComments trims each line, and drops those that are blank or begin with "#".
+// comment asks for a space after the slashes, which base64 can begin with.
+var comment = regexp.MustCompile("^(#|// |```[a-z]*$)")
+
+// withoutComments trims each line, and drops those that are blank, comments or fences of Markdown.
 func withoutComments(text string) string {
 	var lines []string
 	for line := range strings.FieldsFuncSeq(text, func(r rune) bool { return r == '\n' || r == '\r' }) {
 		line = strings.TrimSpace(line)
-		if line != "" && line[0] != '#' {
+		if line != "" && !comment.MatchString(line) {
 			lines = append(lines, line)
 		}
 	}
