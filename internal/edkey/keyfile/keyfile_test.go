@@ -307,6 +307,7 @@ func TestALabelBeforeAFileName(t *testing.T) {
 		require.NoError(t, err)
 		assert.Equal(t, want, got)
 	}
+	assert.Equal(t, "raw", keyfile.Path("seed:raw"))
 	_, err := keyfile.Read("seed:absent")
 	require.ErrorIs(t, err, fs.ErrNotExist)
 	assert.ErrorContains(t, err, "open absent")

@@ -8,6 +8,7 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"strings"
 )
 
 // maxBytes leaves room for a MoltSIM, which some verbs take in place of a key.
@@ -17,10 +18,8 @@ var errTooLarge = fmt.Errorf("larger than the limit of %d bytes", maxBytes)
 
 // Read returns the named file for [Parse], with the label that stands before the name, if any.
 func Read(name string) ([]byte, error) {
-	said, path := noLabel, name
-	if !exists(name) {
-		said, path = cutLabel(name)
-	}
+	path := Path(name)
+	said := strings.TrimSuffix(name, path)
 	f, err := os.Open(path)
 	if err != nil {
 		return nil, withoutSecret(err, name)
@@ -43,9 +42,15 @@ func ReadFrom(r io.Reader) ([]byte, error) {
 }
 
 // Exists reports whether [Read] would find a file.
-func Exists(path string) bool {
-	_, unlabelled := cutLabel(path)
-	return exists(path) || exists(unlabelled)
+func Exists(name string) bool { return exists(Path(name)) }
+
+// Path returns the file that [Read] opens: name without its label, unless a file has the whole name.
+func Path(name string) string {
+	if exists(name) {
+		return name
+	}
+	_, path := cutLabel(name)
+	return path
 }
 
 // withoutSecret returns the error of opening a file, in a form that repeats no key.
