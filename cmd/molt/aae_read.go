@@ -106,7 +106,7 @@ func (f aaeFile) request() (r aae.Request, err error) {
 			err = json.Unmarshal(alone, &r)
 		}
 		if err != nil {
-			return r, f.explain(fmt.Errorf("line %d: %w (write true or false for a switch, and put text in quotes)", line, err))
+			return r, f.explain(fmt.Errorf("line %d: %w (write true or false for a switch, text in quotes, and a number without)", line, err))
 		}
 	}
 	err = json.Unmarshal(f.data, &r)

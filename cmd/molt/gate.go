@@ -67,7 +67,7 @@ money comes back if the service cannot be reached, or answers with --release-on.
 	flags.IntSliceVar(&f.proxy.releaseOn, "release-on", nil, "give the money back when your service answers with this `STATUS`, by which it promises to have done nothing")
 	flags.Int64Var(&f.proxy.maxBodyBytes, "max-body-bytes", 1<<20, "refuse a larger request")
 	flags.StringVar(&f.proxy.jurisdiction, "jurisdiction", "", "your service's country `CODE`, for envelopes that name countries")
-	flags.DurationVar(&f.cache, "revocation-cache", 0, "keep the registry's answers for this long, at most 5m (default: ask for each request)")
+	flags.DurationVar(&f.cache, "revocation-cache", 0, "keep the registry's answers for this long, at most 5m; with 0s each request asks")
 	flags.StringVar(&f.config.Vertical, "vertical", "", "also accept envelopes that are embedded in an authorization credential for this `VERTICAL`")
 	flags.BoolVar(&f.config.Supervision, "supervised", false, "the agents are supervised, so an envelope may last a week")
 	required(cmd, "upstream", "route", "principal", "registry-url", "db")

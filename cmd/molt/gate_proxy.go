@@ -84,8 +84,12 @@ func (p *gateProxy) refuse(w http.ResponseWriter, r *http.Request, status int, r
 // forward sends an allowed request on, and ends its reservation before the caller sees the answer.
 func (p *gateProxy) forward(w http.ResponseWriter, r *http.Request, transport http.RoundTripper) {
 	grant, _ := aae.FromContext(r.Context())
-	// A language model may think or stream for longer than the server's usual limit.
-	_ = http.NewResponseController(w).SetWriteDeadline(time.Time{}) // A writer without deadlines has none to lift.
+	// A language model may think or stream for longer than the server's usual limit, and
+	// may begin its answer while the body is still on its way. These calls fail only for
+	// a writer that has no such limits.
+	control := http.NewResponseController(w)
+	_ = control.SetWriteDeadline(time.Time{})
+	_ = control.EnableFullDuplex()
 
 	var connected atomic.Bool
 	trace := &httptrace.ClientTrace{GotConn: func(httptrace.GotConnInfo) { connected.Store(true) }}

@@ -38,7 +38,7 @@ func newGatedShop(t *testing.T, handler http.HandlerFunc, tune ...func(*http.Ser
 		handler(w, r)
 	}))
 	t.Cleanup(s.shop.Close)
-	p := gateProxy{url: ownURL(s.gate.Listener), releaseOn: []int{http.StatusConflict}, logger: slog.New(slog.DiscardHandler)}
+	p := gateProxy{url: ownURL(s.gate.Listener), maxBodyBytes: 16 << 20, releaseOn: []int{http.StatusConflict}, logger: slog.New(slog.DiscardHandler)}
 	var err error
 	p.upstream, err = url.Parse(s.shop.URL)
 	require.NoError(t, err)
@@ -69,11 +69,11 @@ func (s *gatedShop) order(total string) outcome {
 	return s.call("/orders", "-d", `{"total":`+total+`}`)
 }
 
-// signed returns a GET with the headers of "molt gate headers".
-func (s *gatedShop) signed(path string) *http.Request {
-	r, err := http.NewRequestWithContext(s.t.Context(), http.MethodGet, s.gate.URL+path, nil)
+// signed returns a request with the headers of "molt gate headers".
+func (s *gatedShop) signed(method, path, body string) *http.Request {
+	r, err := http.NewRequestWithContext(s.t.Context(), method, s.gate.URL+path, strings.NewReader(body))
 	require.NoError(s.t, err)
-	for line := range strings.Lines(moltOK(s.t, s.args("headers", path)...)) {
+	for line := range strings.Lines(moltOK(s.t, s.args("headers", path, "-X", method, "-d", body)...)) {
 		name, value, _ := strings.Cut(strings.TrimSpace(line), ": ")
 		r.Header.Add(name, value)
 	}
@@ -113,7 +113,7 @@ func TestTheGatePassesOnOnlyWhatIsAllowed(t *testing.T) {
 	for _, rest := range []string{"../report", "%2e%2e/report", "%252e%252e/report", "a%2F..%2F..%2Freport", "a%2Fb", "..;/report", "..%5Creport", "/a", "..%20/report", "a%00"} {
 		assert.Contains(t, s.call("/products/"+rest).stderr, "denied:malformed: the path must", rest)
 	}
-	bare := s.signed("/products/a")
+	bare := s.signed(http.MethodGet, "/products/a", "")
 	bare.Header = nil
 	_, body := s.do(bare)
 	assert.Contains(t, body, "denied:credential_missing")
@@ -122,7 +122,7 @@ func TestTheGatePassesOnOnlyWhatIsAllowed(t *testing.T) {
 
 func TestTheServiceSeesOnlyTheGatesWord(t *testing.T) {
 	s := newGatedShop(t, func(w http.ResponseWriter, r *http.Request) { _ = r.Header.Write(w) })
-	r := s.signed("/products/a")
+	r := s.signed(http.MethodGet, "/products/a", "")
 	for _, name := range []string{"Aae-Holder", "Aae_Principal", "Aae-Amount", "X-Original-Url", "X-Http-Method-Override", "X-Forwarded-For", "Upgrade"} {
 		r.Header.Set(name, "forged")
 	}
@@ -194,6 +194,20 @@ func TestAStreamOutlastsTheServersLimit(t *testing.T) {
 	rest, err := io.ReadAll(lines)
 	require.NoError(t, err)
 	assert.Equal(t, []string{"first\n", "second\nexit 0"}, []string{first, string(rest)})
+}
+
+func TestAServiceMayAnswerBeforeItHasReadTheBody(t *testing.T) {
+	s := newGatedShop(t, func(w http.ResponseWriter, r *http.Request) {
+		control := http.NewResponseController(w)
+		_ = control.EnableFullDuplex()
+		_ = control.Flush()
+		n, _ := io.Copy(io.Discard, r.Body)
+		time.Sleep(100 * time.Millisecond) // A gate that trips over the body's end hangs up by now.
+		fmt.Fprint(w, n)
+	})
+	body := `{"total":1}` + strings.Repeat(" ", 8<<20)
+	status, answer := s.do(s.signed(http.MethodPost, "/orders", body))
+	assert.Equal(t, []any{http.StatusOK, fmt.Sprint(len(body))}, []any{status, answer})
 }
 
 func TestARequestReportsWhatWentWrong(t *testing.T) {

@@ -23,6 +23,8 @@ var (
 	// otherNumber matches what some version of YAML reads as a number: octal,
 	// hexadecimal, binary, grouped digits, base 60, infinity and the like.
 	otherNumber = regexp.MustCompile(`^[-+]?(0[xX][[:xdigit:]_]+|0[oObB][\d_]+|(\d[\d_]*(:\d\d?)*(\.[\d_]*)?|\.\d[\d_]*)([eE][-+]?\d+)?|\.(?i:inf|nan))$`)
+	// spacedTime matches a time that has a zone, as Python and Ruby write it in YAML.
+	spacedTime = regexp.MustCompile(`^(\d{4}-\d\d-\d\d) (\d\d:\d\d:\d\d(?:\.\d+)?) ?(Z|[-+]\d\d:\d\d)$`)
 	// yamlLineBreak matches what the parser counts as the end of a line.
 	yamlLineBreak = regexp.MustCompile("\r\n|[\n\r\u0085\u2028\u2029]")
 )
@@ -200,6 +202,8 @@ func (c *yamlConverter) scalar(n *yaml.Node) ([]byte, error) {
 		return []byte(strings.ToLower(text)), nil
 	case jsonNumber.MatchString(text):
 		return []byte(text), nil
+	case spacedTime.MatchString(text):
+		return json.Marshal(spacedTime.ReplaceAllString(text, "${1}T${2}${3}"))
 	case otherNumber.MatchString(text):
 		return nil, atNode(n, "readers of YAML disagree about %.40s; write a plain decimal such as 1000 or 0.5, or put text in quotes", text)
 	}
