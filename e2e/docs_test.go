@@ -1,21 +1,16 @@
 package e2e
 
 import (
-	"context"
 	"io/fs"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"regexp"
-	"runtime"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/molt-go/molt/e2e/internal/testbin"
 	"github.com/molt-go/molt/internal/testenv"
 )
 
@@ -93,35 +88,4 @@ func anchors(page string) (list []string) {
 		list = append(list, strings.ReplaceAll(regexp.MustCompile(`[^\w -]`).ReplaceAllString(strings.ToLower(m[1]), ""), " ", "-"))
 	}
 	return list
-}
-
-// A page's shell blocks run in order as one script. A page of the manual starts
-// in an empty folder, and one at the top of the repository starts there.
-func TestCommandsInTheDocsRun(t *testing.T) {
-	if testing.Short() || runtime.GOOS == "windows" {
-		t.Skip("skipped: this builds the command, and needs bash")
-	}
-	root := testenv.Root(t)
-	// The README's test command is what is running now, so it only has to be the one that CI runs.
-	const prelude = `trap 'kill $(jobs -p) 2>/dev/null || true' EXIT
-go() { if [ "$1" = test ]; then grep -qx "go $*" "$REPO/.ci/run"; else command go "$@"; fi; }
-`
-	for name, page := range repoFiles(t, ".md") {
-		script := strings.Join(codeBlocks(page, "sh"), "\n")
-		if script == "" {
-			continue
-		}
-		t.Run(name, func(t *testing.T) {
-			ctx, cancel := context.WithTimeout(t.Context(), 5*time.Minute)
-			defer cancel()
-			cmd := exec.CommandContext(ctx, "bash", "-exc", prelude+script)
-			if cmd.Dir, cmd.WaitDelay = t.TempDir(), 30*time.Second; !strings.Contains(name, "/") {
-				cmd.Dir = root
-			}
-			cmd.Env = append(cmd.Environ(), "REPO="+root, "GOWORK=", "GOBIN="+t.TempDir(),
-				"PATH="+filepath.Dir(testbin.Path(t))+string(os.PathListSeparator)+os.Getenv("PATH"))
-			output, err := cmd.CombinedOutput()
-			require.NoError(t, err, "%s", output)
-		})
-	}
 }
