@@ -33,7 +33,7 @@ func newKeyInForms(t *testing.T) keyInForms {
 		public: edkey.Text(pair[32:]),
 		der:    string(der),
 		jwk:    fmt.Sprintf(`{"kty":"OKP","crv":"Ed25519","d":%q,"x":%q}`, encode(pair.Seed()), encode(pair[32:])),
-		array:  strings.ReplaceAll(fmt.Sprint([]byte(pair)), " ", ","),
+		array:  strings.ReplaceAll(fmt.Sprintf("%d", []byte(pair)), " ", ","),
 		hex:    hex.EncodeToString(pair.Seed()),
 	}
 }
@@ -85,9 +85,10 @@ func TestBareBytesAreNeverPublished(t *testing.T) {
 func TestNoFormOfAPastedKeyIsRepeated(t *testing.T) {
 	k := newKeyInForms(t)
 	seed, pair := base64.RawURLEncoding.EncodeToString(k.pair.Seed()), base64.StdEncoding.EncodeToString(k.pair)
+	colons := strings.ReplaceAll(fmt.Sprintf("% x", k.pair.Seed()), " ", ":")
 	for pasted, part := range map[string]string{
 		k.jwk: seed[:12], k.array: k.array[1:20], k.hex: k.hex[:12], "seed:" + k.hex: k.hex[:12], seed: seed[:12], pair: pair[:12],
-		"-" + seed[1:]: seed[2:14],
+		colons: colons[:12], "-" + seed[1:]: seed[2:14],
 		"-----BEGIN OPENSSH PRIVATE KEY-----\nb3BlbnNzaC1rZXktdjEA\n" + pair: pair[:12],
 	} {
 		for _, verb := range []string{

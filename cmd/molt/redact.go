@@ -16,7 +16,7 @@ var (
 	// walletKeyText matches a wallet's key. It matches a hash too, so unless it was an argument it is hidden only in wrong usage.
 	walletKeyText = regexp.MustCompile(`[0-9a-fA-F]{64}`)
 	// encodedText matches what could be a part of a key in hex, base58 or base64.
-	encodedText = regexp.MustCompile(`[\w+/-]+=*`)
+	encodedText = regexp.MustCompile(`[\w+/-]+(:[\w+/-]+)*=*`)
 	// flagPrefix matches the first part of --flag=value.
 	flagPrefix = regexp.MustCompile(`^--[a-z-]+=`)
 )

@@ -61,7 +61,7 @@ func asPEM(kind string, der []byte) string {
 	return string(pem.EncodeToMemory(&pem.Block{Type: kind, Bytes: der}))
 }
 
-func asArray(data []byte) string { return strings.ReplaceAll(fmt.Sprint(data), " ", ",") }
+func asArray(data []byte) string { return strings.ReplaceAll(fmt.Sprintf("%d", data), " ", ",") }
 
 func asJWK(seed, public []byte) string {
 	return fmt.Sprintf(`{"kty":"OKP","crv":"Ed25519","kid":"a","d":%q,"x":%q}`, url64(seed), url64(public))
