@@ -2,7 +2,6 @@ package e2e
 
 import (
 	"net/http"
-	"os"
 	"path/filepath"
 	"testing"
 	"time"
@@ -28,7 +27,7 @@ func TestCarrierDataOfVersion1(t *testing.T) {
 		assert.Contains(t, testbin.Run(t, "carrier", "list", "--dir", dir, "--db", url, "--json"), `"away_message": "Back soon"`)
 
 		dayAfter := func() time.Time { return time.Date(2026, 12, 19, 21, 0, 0, 0, time.UTC) }
-		c := startVersion1(t, dir, url, func(cfg *carrier.Config) { cfg.Clock = dayAfter })
+		c := startCarrierFolder(t, dir, url, func(cfg *carrier.Config) { cfg.Clock = dayAfter })
 		sim, err := moltsim.Load(filepath.Join(dir, "bob.json")) // which reads no clock
 		require.NoError(t, err)
 		bob := tc.Agent{Profile: sim, Clock: dayAfter}.At(c.Config.CallBase)
@@ -44,20 +43,11 @@ func TestCarrierDataOfVersion1(t *testing.T) {
 
 // carrierOfVersion1 copies the folder, and returns it with the URL of its database.
 func carrierOfVersion1(t *testing.T, url string) (string, string) {
-	dir := filepath.Join(t.TempDir(), "carrier")
-	require.NoError(t, os.CopyFS(dir, os.DirFS(filepath.Join("testdata", "carrier-v1"))))
-	if filepath.Ext(url) == ".db" {
-		url = "sqlite:" + filepath.Join(dir, "carrier.db")
-	} else {
-		dump, err := os.ReadFile(filepath.Join("testdata", "carrier-v1-postgres.sql"))
-		require.NoError(t, err)
-		_, err = testdb.Open(t, url).ExecContext(t.Context(), string(dump))
-		require.NoError(t, err)
-	}
-	return dir, url
+	dir := copyFixture(t, "carrier-v1")
+	return dir, fixtureDatabase(t, url, filepath.Join(dir, "carrier.db"), filepath.Join("testdata", "carrier-v1-postgres.sql"))
 }
 
-func startVersion1(t *testing.T, dir, url string, adjust func(*carrier.Config)) *tc.Carrier {
+func startCarrierFolder(t *testing.T, dir, url string, adjust func(*carrier.Config)) *tc.Carrier {
 	return tc.Start(t, func(cfg *carrier.Config) {
 		var err error
 		cfg.Key, err = moltprotocol.LoadPrivateKey(filepath.Join(dir, "carrier.key"))

@@ -97,7 +97,7 @@ func TestOpenTasksOfVersion1GoOn(t *testing.T) {
 		skip := func(d time.Duration) { skipped.Add(int64(d)) }
 		written := time.Date(2026, 12, 19, 20, 56, 33, 0, time.UTC)
 		now := func() time.Time { return written.Add(time.Duration(skipped.Load())) }
-		c := startVersion1(t, dir, address, func(cfg *carrier.Config) {
+		c := startCarrierFolder(t, dir, address, func(cfg *carrier.Config) {
 			cfg.Clock = now
 			cfg.HTTPClient = &http.Client{Transport: &http.Transport{Proxy: http.ProxyURL(webhook)}}
 		})
