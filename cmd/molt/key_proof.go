@@ -59,9 +59,9 @@ and lasts a day. Until it is used, whoever has it can enrol the number at that c
 func simAddKey() *cobra.Command {
 	return &cobra.Command{
 		Use:   "add-key SIM KEY",
-		Short: "Put the private key into a MoltSIM that was issued for a proof",
-		Long: `Put the private key into a MoltSIM that was issued for a proof, so that it can send.
-KEY is a private key or the earlier MoltSIM. The file SIM is replaced.`,
+		Short: "Put your private key into a MoltSIM that was issued without one",
+		Long: `Put your private key into a MoltSIM from "molt carrier add --proof", so that it can send.
+KEY is a private key file, or the agent's earlier MoltSIM. The file SIM is replaced.`,
 		Example: `  molt sim add-key sim.json agent.key`,
 		Args:    cobra.ExactArgs(2),
 		RunE: func(cmd *cobra.Command, args []string) error {
