@@ -5,7 +5,9 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"os"
 	"slices"
+	"time"
 
 	"github.com/molt-go/molt/internal/strictjson"
 	"github.com/molt-go/molt/internal/textfile"
@@ -16,6 +18,7 @@ const (
 	accountSuffix   = ".account"
 	accountVersion  = 1
 	maxAccountBytes = 1 << 20
+	staleLockAge    = 30 * time.Second
 )
 
 // An account is what one key is at one registry.
@@ -82,20 +85,52 @@ func (f accountFile) of(key moltprotocol.PublicKey) ([]account, error) {
 
 // save stores each account in place of any for the same key and registry, and keeps the others.
 func (f accountFile) save(changed ...account) error {
+	unlock, err := f.lock()
+	if err != nil {
+		return f.cannotWrite(err)
+	}
+	defer unlock()
 	accounts, err := f.read()
 	if err != nil {
 		return err
 	}
 	for _, c := range changed {
-		accounts = slices.DeleteFunc(accounts, func(a account) bool { return a.PublicKey == c.PublicKey && a.RegistryURL == c.RegistryURL })
-		accounts = append(accounts, c)
+		i := slices.IndexFunc(accounts, func(a account) bool { return a.PublicKey == c.PublicKey && a.RegistryURL == c.RegistryURL })
+		switch {
+		case i < 0:
+			accounts = append(accounts, c)
+		case c.APIKey != "" || accounts[i].APIKey == "": // Another run may have stored an API key meanwhile.
+			accounts[i] = c
+		}
 	}
 	data, err := json.MarshalIndent(accountFileContent{accountVersion, accounts}, "", "  ")
 	if err != nil {
 		return err
 	}
 	if err := textfile.Replace(string(f), append(data, '\n')); err != nil {
-		return fmt.Errorf("cannot write the account file %s, for which --account names another place: %w", f, err)
+		return f.cannotWrite(err)
 	}
 	return nil
+}
+
+func (f accountFile) cannotWrite(cause error) error {
+	return fmt.Errorf("cannot write the account file %s, for which --account names another place: %w", f, cause)
+}
+
+// lock keeps two runs that share the file from dropping each other's API keys.
+// It is held for one write, so an old lock is that of a run that crashed.
+func (f accountFile) lock() (unlock func(), err error) {
+	path := string(f) + ".lock"
+	for {
+		err := os.Mkdir(path, 0o700)
+		if !errors.Is(err, fs.ErrExist) {
+			return func() { _ = os.Remove(path) }, err
+		}
+		if info, err := os.Lstat(path); err == nil && time.Since(info.ModTime()).Abs() > staleLockAge {
+			if err := os.Remove(path); err != nil && !errors.Is(err, fs.ErrNotExist) {
+				return nil, err
+			}
+		}
+		time.Sleep(10 * time.Millisecond)
+	}
 }

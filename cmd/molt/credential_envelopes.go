@@ -1,6 +1,7 @@
 package main
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -32,6 +33,9 @@ func (f *verifierFlags) verifyEnvelopes(cmd *cobra.Command, data []byte) (report
 	principal := claimedIssuer(credentials[0])
 	if did.Check(principal) != nil {
 		return report, malformedFile(errors.New("the first of its credentials names no DID as its issuer"))
+	}
+	if !bytes.Contains(data, []byte(`"mandate"`)) {
+		return report, malformedFile(errors.New("its credentials hold no envelope; 'molt credential verify-chain' decides on such a chain"))
 	}
 	config.Principals = []string{principal}
 	v, err := aae.NewVerifier(config)

@@ -269,6 +269,9 @@ func printVerdict(cmd *cobra.Command, asJSON bool, report artifact.Report, refus
 			err := printJSON(cmd, map[string]any{"ok": false, "error": failureClass(e), "member": e.Member, "message": refusal.Error()})
 			refusal = errors.Join(refusal, err)
 		}
+		if errors.Is(refusal, moltrust.ErrUnreachable) {
+			return fmt.Errorf("%w; a private address is asked only if --registry-url spells it as the credential does, or --allow-network covers it", refusal)
+		}
 		return withResolverHint(refusal)
 	}
 	if asJSON {

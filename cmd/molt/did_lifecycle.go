@@ -15,14 +15,18 @@ import (
 func addLifecycleFlags(cmd *cobra.Command, argsWithKey int) *signerFlags {
 	who := addOptionalSignerFlags(cmd, addRegistryFlags(cmd))
 	cmd.Args = func(cmd *cobra.Command, args []string) error {
-		if cmd.Flags().Changed("key") {
-			return cobra.ExactArgs(argsWithKey)(cmd, args)
+		want := argsWithKey
+		if !cmd.Flags().Changed("key") {
+			// Otherwise the user would believe that the registry had been told.
+			if cmd.Flags().NFlag() > 0 {
+				return usagef("to change a DID at a registry, give its current private key with --key, and no DOCUMENT")
+			}
+			want++
 		}
-		// Otherwise the user would believe that the registry had been told.
-		if cmd.Flags().NFlag() > 0 {
-			return usagef("to change a DID at a registry, give its current private key with --key, and no DOCUMENT")
+		if len(args) != want {
+			return usagef("the form is: molt did %s", cmd.Use)
 		}
-		return cobra.ExactArgs(argsWithKey+1)(cmd, args)
+		return nil
 	}
 	return who
 }

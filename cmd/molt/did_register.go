@@ -40,7 +40,12 @@ Running it again changes nothing. If the registry's answer was lost, run it agai
 five minutes. After that, only the registry's operator can give you an API key.`,
 		Example: `  molt key new agent.key
   agent=$(molt did register --key agent.key --registry-url http://127.0.0.1:8090 --name "My agent")`,
-		Args: cobra.NoArgs,
+		Args: func(_ *cobra.Command, args []string) error {
+			if len(args) > 0 {
+				return usagef("give the key file with --key, and the registry with --registry-url")
+			}
+			return nil
+		},
 	}
 	e := &enrolment{sources: addRegistryFlags(cmd)}
 	who, flags := addSignerFlags(cmd, e.sources), cmd.Flags()
@@ -114,13 +119,16 @@ func (e *enrolment) register(ctx context.Context) (err error) {
 		return err
 	}
 	apiKey, err := e.client.Register(ctx, e.signer, e.details)
-	if errors.Is(err, registry.ErrUnavailable) {
+	switch {
+	case errors.Is(err, registry.ErrUnavailable):
 		// The registration may have been stored, and for five minutes the private key alone gets another API key.
 		var again error
 		if apiKey, again = e.client.ReplaceAPIKey(ctx, e.signer); again != nil {
 			return fmt.Errorf("the registration has to be finished within five minutes: %w", err)
 		}
-	} else if err != nil {
+	case errors.Is(err, moltrust.ErrDuplicate):
+		return fmt.Errorf("%w; if another run has just registered the key, run this again", err)
+	case err != nil:
 		return err
 	}
 	return e.keep(apiKey)
@@ -158,6 +166,8 @@ func (e *enrolment) recoverAPIKey(cmd *cobra.Command) (apiKey string, err error)
 		return apiKey, nil
 	case e.apiKeyFile != "":
 		return "", fmt.Errorf("%s does not hold the API key of %s", e.apiKeyFile, e.signer.DID())
+	case !e.replace && e.account.DID == "" && len(e.accounts) > 0:
+		return "", fmt.Errorf("%s has its account under %s; if that is the same registry, spell --registry-url that way, and otherwise give --api-key-file or --replace-api-key", e.path, e.registries())
 	case !e.replace && !e.account.unfinished():
 		return "", fmt.Errorf("%s holds no API key that works: name the right file with --account, bring the API key with --api-key-file, or ask for a new one with --replace-api-key", e.file)
 	}

@@ -2,155 +2,21 @@ package main
 
 import (
 	"encoding/json"
-	"net/http"
-	"net/http/httptest"
 	"os"
 	"path/filepath"
 	"runtime"
+	"strconv"
 	"strings"
 	"sync"
-	"sync/atomic"
 	"testing"
 	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/molt-go/molt/moltprotocol"
 	"github.com/molt-go/molt/moltrust/artifact"
 	"github.com/molt-go/molt/moltrust/did"
-	"github.com/molt-go/molt/registry"
 )
-
-const testAdminKey = "the-operators-admin-key-in-tests"
-
-// A trustWorld is a real registry that can lose its answers, and whose clock can run ahead.
-type trustWorld struct {
-	*testing.T
-	url      string
-	registry *registry.Registry
-	operator moltprotocol.PrivateKey
-	ahead    atomic.Int64
-
-	mu     sync.Mutex
-	losing string // the answers under this path are lost, after the work is done
-}
-
-func newTrustWorld(t *testing.T) *trustWorld {
-	w := &trustWorld{T: t, operator: moltprotocol.GenerateKey()}
-	server := httptest.NewUnstartedServer(w)
-	w.url = "http://" + server.Listener.Addr().String()
-	signer, err := did.NewSigner(w.operator, "")
-	require.NoError(t, err)
-	db, err := openDB("sqlite:" + filepath.Join(t.TempDir(), "registry.db"))
-	require.NoError(t, err)
-	t.Cleanup(func() { assert.NoError(t, db.Close()) })
-	w.registry, err = registry.New(t.Context(), registry.Config{
-		DB: db, Signer: signer, URL: w.url, AdminKey: testAdminKey,
-		Clock: func() time.Time { return time.Now().Add(time.Duration(w.ahead.Load())) },
-	})
-	require.NoError(t, err)
-	server.Start()
-	t.Cleanup(server.Close)
-	return w
-}
-
-func (w *trustWorld) ServeHTTP(out http.ResponseWriter, r *http.Request) {
-	w.mu.Lock()
-	lost := w.losing != "" && r.Method == http.MethodPost && strings.HasPrefix(r.URL.Path, w.losing)
-	w.mu.Unlock()
-	if lost {
-		w.registry.ServeHTTP(httptest.NewRecorder(), r)
-		out.WriteHeader(http.StatusBadGateway)
-		return
-	}
-	w.registry.ServeHTTP(out, r)
-}
-
-func (w *trustWorld) lose(path string) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	w.losing = path
-}
-
-// interrupted runs a command whose answer is lost, and which therefore has to fail.
-func (w *trustWorld) interrupted(path string, args ...string) {
-	w.Helper()
-	w.lose(path)
-	defer w.lose("")
-	w.fails("run this again", args...)
-}
-
-func (w *trustWorld) ok(args ...string) string {
-	w.Helper()
-	return strings.TrimSpace(moltOK(w.T, args...))
-}
-
-// save runs a command, and returns a file with what it printed.
-func (w *trustWorld) save(args ...string) string {
-	w.Helper()
-	return tempFile(w.T, "saved.json", moltOK(w.T, args...))
-}
-
-func (w *trustWorld) fails(want string, args ...string) {
-	w.Helper()
-	got := molt(w.T, args...)
-	assert.NotZero(w, got.status, args)
-	assert.Empty(w, got.stdout, args)
-	assert.Contains(w, got.stderr, want)
-}
-
-func (w *trustWorld) newKey() string {
-	path := filepath.Join(w.TempDir(), "agent.key")
-	w.ok("key", "new", path)
-	return path
-}
-
-func (w *trustWorld) registerArgs(key string, flags ...string) []string {
-	return append([]string{"did", "register", "--key", key, "--registry-url", w.url}, flags...)
-}
-
-// A registered is an agent's key file and DID.
-type registered struct{ key, did string }
-
-func (w *trustWorld) agent() registered {
-	key := w.newKey()
-	return registered{key, w.ok(w.registerArgs(key)...)}
-}
-
-func (w *trustWorld) rotated(a registered) registered {
-	next := w.newKey()
-	w.ok("did", "rotate", "--key", a.key, next)
-	return registered{next, a.did}
-}
-
-func grantArgs(key, subject string, flags ...string) []string {
-	args := strings.Fields("credential issue authorization --action transact,delegate --vertical moltrust/travel --valid-for 1d")
-	return append(append(args, "--key", key, "--subject", subject), flags...)
-}
-
-func (w *trustWorld) verifyArgs(file string, flags ...string) []string {
-	return append([]string{"credential", "verify", file, "--registry-url", w.url, "--check-revocation"}, flags...)
-}
-
-func (w *trustWorld) read(path string) string {
-	data, err := os.ReadFile(path)
-	require.NoError(w, err)
-	return string(data)
-}
-
-func (w *trustWorld) idIn(path string) string {
-	found, err := artifact.Peek([]byte(w.read(path)))
-	require.NoError(w, err)
-	return found.ID
-}
-
-func (w *trustWorld) apiKey(key string) string {
-	accounts, err := accountFile(key + accountSuffix).read()
-	require.NoError(w, err)
-	require.NotEmpty(w, accounts)
-	return accounts[len(accounts)-1].APIKey
-}
 
 func TestDIDRegister(t *testing.T) {
 	w := newTrustWorld(t)
@@ -300,48 +166,51 @@ func TestDIDDeactivateAtARegistry(t *testing.T) {
 	w.fails("no longer signs", grantArgs(a.key, "did:a:b")...)
 }
 
-func TestCredentialRevoke(t *testing.T) {
-	w := newTrustWorld(t)
-	a, stranger := w.agent(), w.agent()
-	reserved := w.save("credential", "reserve", "--key", a.key)
-	for name, flags := range map[string][]string{
-		"plain": nil, "revocable": {"--revocable"}, "W3C": {"--revocable", "--data-integrity"}, "reserved": {"--reservation", reserved},
-	} {
-		credential := w.save(grantArgs(a.key, "did:a:b", flags...)...)
-		assert.Contains(t, w.ok(w.verifyArgs(credential)...), "not revoked", name)
-		w.fails("only an issuer revokes", "credential", "revoke", "--key", stranger.key, credential)
-		w.interrupted("/identity/revoke", "credential", "revoke", "--key", a.key, credential)
-		got := moltWithInput(t, w.read(credential), "credential", "revoke", "--key", a.key, "-")
-		assert.Equal(t, "revoked "+w.idIn(credential)+"\n", got.stdout, got.stderr)
-		assert.Equal(t, flags == nil, strings.Contains(got.stderr, "only verifiers that ask this registry"), name)
-		assert.Equal(t, "revoked", refusalOf(t, w.verifyArgs(credential)...), name)
+func TestRunsThatShareAnAccountFileKeepEveryAPIKey(t *testing.T) {
+	file := accountFile(filepath.Join(t.TempDir(), "shared.account"))
+	crashed, longAgo := string(file)+".lock", time.Now().Add(-time.Hour)
+	require.NoError(t, os.Mkdir(crashed, 0o700))
+	require.NoError(t, os.Chtimes(crashed, longAgo, longAgo))
+	require.NoError(t, file.save())
+
+	var runs sync.WaitGroup
+	for i := range 8 {
+		runs.Go(func() {
+			a := account{PublicKey: strconv.Itoa(i), RegistryURL: "https://registry.example", DID: "did:a:b", APIKey: "secret"}
+			assert.NoError(t, file.save(a))
+			a.APIKey = ""
+			assert.NoError(t, file.save(a))
+		})
 	}
-
-	credential := w.save(grantArgs(a.key, "did:a:b", "--revocable")...)
-	w.fails("only its issuer", "credential", "revoke", "--key", stranger.key, w.idIn(credential))
-	w.ok("credential", "revoke", "--key", a.key, "--reason", "key_compromise", w.idIn(credential))
-	assert.Equal(t, "revoked", refusalOf(t, w.verifyArgs(credential)...))
-
-	w.fails("give the credential's file", "credential", "revoke", "--key", a.key, artifact.GenerateID())
-	w.fails("--reason is", "credential", "revoke", "--key", a.key, "--reason", "why", credential)
-	w.fails("it is empty", "credential", "revoke", "--key", a.key, tempFile(t, "c.json", "\n"))
-	w.fails("holds no credential", "credential", "revoke", "--key", a.key, a.key)
-	w.fails("is reserved for", grantArgs(stranger.key, "did:a:b", "--reservation", reserved)...)
-	w.fails("is no reservation", grantArgs(a.key, "did:a:b", "--reservation", credential)...)
-	unknown := w.newKey()
-	w.fails("molt did register", grantArgs(unknown, a.did, "--revocable", "--registry-url", w.url)...)
-	w.fails("molt did register", "credential", "revoke", "--key", unknown, "--registry-url", w.url, w.save(grantArgs(unknown, a.did)...))
+	runs.Wait()
+	accounts, err := file.read()
+	require.NoError(t, err)
+	assert.Len(t, accounts, 8)
+	for _, a := range accounts {
+		assert.Equal(t, "secret", a.APIKey)
+	}
 }
 
-func TestRevokingOneLinkOfAChain(t *testing.T) {
-	w := newTrustWorld(t)
-	principal, agent := newDIDOwner(t, "--method", "key"), w.agent()
-	root, child := principal.authorize(t, agent.did), w.save(grantArgs(agent.key, "did:a:b")...)
-	chain := tempFile(t, "chain.json", "["+w.read(root)+","+w.read(child)+"]")
-	w.ok("credential", "revoke", "--key", principal.key, "--issuer", principal.document, "--registry-url", w.url, chain)
-	assert.Equal(t, "revoked", refusalOf(t, w.verifyArgs(root)...))
-	w.ok(w.verifyArgs(child)...)
-	w.fails("one by one", "credential", "revoke", "--key", agent.key, tempFile(t, "two.json", "["+w.read(child)+","+w.read(child)+"]"))
+// The stored file is from the first release that wrote one. Never edit it.
+func TestAStoredAccountFileOpens(t *testing.T) {
+	w := &trustWorld{T: t}
+	stored := w.read(filepath.Join("testdata", "account-v1.json"))
+	for _, text := range []string{stored, "\ufeff" + strings.ReplaceAll(stored, "\n", "\r\n")} {
+		accounts, err := accountFile(tempFile(t, "a.account", text)).read()
+		require.NoError(t, err)
+		require.Len(t, accounts, 2)
+		assert.True(t, accounts[0].Retired)
+		assert.Equal(t, account{
+			PublicKey: "MCowBQYDK2VwAyEAfLKB42QtnBREY5KA0yXYNLxoVX80e_DqC9a5DiP3OrU", RegistryURL: "https://registry.example",
+			DID: "did:moltrust:c91d1f06bc4c2f84", KeyID: "did:moltrust:c91d1f06bc4c2f84#keys-2", APIKey: "mt_EXAMPLE",
+		}, accounts[1])
+	}
+	for want, text := range map[string]string{
+		"damaged": stored[:len(stored)/2], "newer molt": strings.Replace(stored, `"version": 1`, `"version": 2`, 1), "lacks": `{"version":1,"accounts":[{}]}`,
+	} {
+		_, err := accountFile(tempFile(t, "a.account", text)).read()
+		assert.ErrorContains(t, err, want)
+	}
 }
 
 func TestADIDInEveryPrintedForm(t *testing.T) {
