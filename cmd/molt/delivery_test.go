@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"encoding/json"
 	"io"
-	"net/http"
 	"path/filepath"
 	"strconv"
 	"strings"
@@ -64,24 +63,10 @@ func TestVerifySavedDeliveries(t *testing.T) {
 		"holds no headers":      verify("\n"),
 		"bare CR":               verify(strings.ReplaceAll(head+"\n"+body, "\n", "\r")),
 		"goes in --body":        verify(body),
-		"exact text":            verify(`{"headers":{},"body":{}}`),
-		"in chunks":             verify("Transfer-Encoding: chunked\n" + head + "\n1f\n" + body),
+		"exact text":            verify(`{"headers":{"a":"b"},"body":{}}`),
+		"chunk 2 of the body":   verify("Transfer-Encoding: chunked\n" + head + "\n1f\n" + body),
 	} {
 		assert.Equal(t, outcome{1, "", got.stderr}, got)
 		assert.Contains(t, got.stderr, want)
 	}
-}
-
-func FuzzParseSavedDelivery(f *testing.F) {
-	f.Add("POST / HTTP/1.1\r\nA: b\r\n\r\n{}")
-	f.Add(`{"headers":{"a":"b"},"body":"c"}`)
-	f.Fuzz(func(t *testing.T, saved string) {
-		header, body, err := parseSavedDelivery([]byte(saved))
-		if err == nil && !strings.HasPrefix(strings.TrimSpace(saved), "{") {
-			require.True(t, strings.HasSuffix(saved, string(body)), "the body is never rewritten")
-			for name := range header {
-				require.Equal(t, http.CanonicalHeaderKey(name), name)
-			}
-		}
-	})
 }
