@@ -119,10 +119,13 @@ func leftWaiting(ctx context.Context, client *moltua.Client, to moltnumber.Numbe
 	}
 }
 
-// describeQueued says why a task waits. The code for "offline" also covers an online agent
-// that has not taken its task, and only the card tells the two apart.
+// describeQueued says why a task waits, where the name of its code would mislead.
 func describeQueued(ctx context.Context, client *moltua.Client, to moltnumber.Number, why *moltua.Queued) string {
 	reason := why.Code.Error()
+	if why.Code == moltprotocol.CodeWebhookTimeout {
+		reason = "No answer yet: the agent may still be working on it"
+	}
+	// The code for "offline" also covers an online agent that has not taken its task.
 	if why.Code == moltprotocol.CodeOffline {
 		if card, err := client.UnverifiedCard(ctx, to); err == nil && card.Status == "online" {
 			reason = "Agent online, but it has not taken the task yet: it may be busy, or have just stopped"
