@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net/http"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/molt-go/molt/internal/strictjson"
@@ -31,9 +32,9 @@ type harHeader struct {
 }
 
 type harRequest struct {
-	URL      string      `json:"url"`
-	Headers  []harHeader `json:"headers"`
-	BodySize int         `json:"bodySize"`
+	URL      string          `json:"url"`
+	Headers  []harHeader     `json:"headers"`
+	BodySize json.RawMessage `json:"bodySize"` // it only explains a failure, so no form of it is an error
 	PostData struct {
 		Text     string `json:"text"`
 		Encoding string `json:"encoding"`
@@ -94,18 +95,22 @@ func parseHARRequest(data []byte) (saved savedDelivery, err error) {
 	if err := strictjson.Unmarshal(data, &request); err != nil {
 		return saved, err
 	}
-	saved = savedDelivery{header: http.Header{}, body: []byte(request.PostData.Text), size: request.BodySize}
+	header := http.Header{}
 	for _, h := range request.Headers {
-		addSavedHeader(saved.header, h.Name, h.Value)
+		addSavedHeader(header, h.Name, h.Value)
 	}
-	splitJoinedRepeats(saved.header)
+	splitJoinedRepeats(header)
+	saved = savedDelivery{header: header, body: []byte(request.PostData.Text)}
 	switch encoding := request.PostData.Encoding; encoding {
 	case "":
 		saved.decodeUnmarked()
 	case "base64":
-		saved.body, err = decodeSavedBase64(request.PostData.Text)
+		if saved.body, err = decodeSavedBase64(request.PostData.Text); err != nil {
+			return saved, err
+		}
 	default:
-		err = fmt.Errorf("the body's encoding is %.40q, and only base64 is known", encoding)
+		return saved, fmt.Errorf("the body's encoding is %.40q, and only base64 is known", encoding)
 	}
-	return saved, err
+	saved.size, _ = strconv.Atoi(string(request.BodySize))
+	return saved.joined() // some proxies save the chunks
 }

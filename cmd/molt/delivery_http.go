@@ -30,7 +30,9 @@ func parseHTTPDelivery(data []byte) (savedDelivery, error) {
 		case field != nil:
 			addSavedHeader(header, field[1], field[2])
 		case blank && len(header) > 0:
-			return withHTTPBody(header, data[offset:])
+			return savedDelivery{header: header, body: data[offset:]}.joined()
+		case len(header) == 0:
+			return savedDelivery{}, fmt.Errorf("line %d is no header, request line or JSON object: remove whatever precedes the request", n)
 		default:
 			return savedDelivery{}, fmt.Errorf("line %d is no header, and no blank line after headers precedes it", n)
 		}
@@ -53,13 +55,15 @@ func isChunked(header http.Header) bool {
 	return strings.EqualFold(header.Get("Transfer-Encoding"), "chunked")
 }
 
-// withHTTPBody joins a body's chunks. Many tools keep the header and save the body joined already.
-func withHTTPBody(header http.Header, body []byte) (savedDelivery, error) {
-	if _, _, ok := cutChunkSize(body); !ok || !isChunked(header) {
-		return savedDelivery{header: header, body: body}, nil
+// joined returns the delivery with its body's chunks joined. Many tools keep the
+// header and save the body joined already.
+func (s savedDelivery) joined() (savedDelivery, error) {
+	if _, _, ok := cutChunkSize(s.body); !ok || !isChunked(s.header) {
+		return s, nil
 	}
-	joined, finished, err := joinChunks(body)
-	return savedDelivery{header: header, body: joined, unfinished: !finished}, err
+	body, finished, err := joinChunks(s.body)
+	s.body, s.unfinished = body, !finished
+	return s, err
 }
 
 // joinChunks is not net/http's reader, which refuses the bare LF that an editor leaves.

@@ -143,6 +143,8 @@ func TestEveryFormOfASavedDelivery(t *testing.T) {
 	inside := strings.Index(s.body, "é") + 1
 	chunks := fmt.Sprintf("%x;a=b\n%s\n%X\n%s\n0\n\n", inside, s.body[:inside], len(s.body)-inside, s.body[inside:])
 	assert.Equal(t, want, s.verify(t, head+"\n\n"+chunks), "a chunk ends inside a character")
+	inChunks := map[string]any{"text": []byte(chunks), "encoding": "base64"}
+	assert.Equal(t, want, s.verify(t, s.har(s.withHeader("Transfer-Encoding", "chunked").harEntry(inChunks))), "a HAR file with the chunks")
 	assert.Equal(t, want, s.verify(t, head+"\n\n"+s.body), "the chunks were joined before saving")
 	assert.Equal(t, want, s.verify(t, s.withHeader("Content-Length", "9999").dump()), "the signature shows that the body is whole")
 }
@@ -171,6 +173,7 @@ func TestABodyThatWasCutShortIsCalledThat(t *testing.T) {
 	for end := 40; end < 44; end++ {
 		assert.Contains(t, s.verify(t, s.json(map[string]any{"headers": s.header, "body": encoded[:end], "isBase64Encoded": true})).stderr, "cut short")
 	}
+	assert.Contains(t, s.verify(t, strings.TrimSuffix(s.withBody(s.body[:9]).dump("chunked"), "0\r\n\r\n")).stderr, "chunks break off after 9 bytes")
 	noBody := strings.Replace(s.har(s.harEntry(nil)), `"bodySize": -1`, `"bodySize": 200`, 1)
 	assert.Contains(t, s.verify(t, noBody).stderr, "bodySize says 200 bytes, and 0 were saved")
 	assert.NotContains(t, s.verify(t, sized.withBody(`{"a":1}`).dump()).stderr, "cut short", "whole JSON was rewritten")
@@ -197,6 +200,7 @@ func TestUnclearSavedDeliveriesAreRefused(t *testing.T) {
 		"true or false":            s.verify(t, s.json(map[string]any{"headers": s.header, "body": s.body, "isBase64Encoded": "no"})),
 		`"body" twice`:             s.verify(t, s.json(map[string]any{"headers": s.header, "body": s.body, "Body": "{}"})),
 		"X-Molt-Identity-Attest":   s.verify(t, s.json(map[string]any{"headers": otherLevel, "multiValueHeaders": s.header, "body": s.body})),
+		"precedes the request":     s.verify(t, "```\n"+s.dump()),
 		"a list of strings":        s.verify(t, `{"headers":{"a":{}}}`),
 	} {
 		assert.Equal(t, outcome{1, "", got.stderr}, got, want)
