@@ -105,6 +105,14 @@ func TestAnAPIKeyStaysWithItsRegistryAndKey(t *testing.T) {
 	assert.NotContains(t, w.ok(grantArgs(a.key, "did:a:b")...), a.did)
 }
 
+func TestAKeyFilesLabelIsNoPartOfItsAccountsName(t *testing.T) {
+	w := newTrustWorld(t)
+	seed := tempFile(t, "agent.seed", strings.Repeat("5a", 32))
+	w.ok(w.registerArgs("seed:" + seed)...)
+	assert.FileExists(t, seed+accountSuffix)
+	w.ok("credential", "reserve", "--key", "seed:"+seed)
+}
+
 func TestDIDRotateAtARegistry(t *testing.T) {
 	w := newTrustWorld(t)
 	a, next := w.agent(), w.newKey()

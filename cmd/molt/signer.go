@@ -9,6 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/molt-go/molt/internal/edkey/keyfile"
 	"github.com/molt-go/molt/moltprotocol"
 	"github.com/molt-go/molt/moltrust/did"
 )
@@ -36,7 +37,7 @@ func addOptionalSignerFlags(cmd *cobra.Command, sources *resolverFlags) *signerF
 
 // accountFile returns the file that goes with a key file.
 func (f *signerFlags) accountFile(keyPath string) accountFile {
-	return accountFile(cmp.Or(f.account, keyPath+accountSuffix))
+	return accountFile(cmp.Or(f.account, keyfile.Path(keyPath)+accountSuffix))
 }
 
 // A keyHolder is a private key, with what the flags and its account file say about it.
