@@ -77,8 +77,8 @@ func ExampleHours() {
 		AllowedHours: &aae.Hours{Start: 22, End: 6},
 		Timezone:     "UTC",
 	}})
-	for _, hours := range []time.Duration{2, 12, 23, 26} {
-		at := friday.Add(hours * time.Hour)
+	for _, hours := range []int{2, 12, 23, 26} {
+		at := friday.Add(time.Duration(hours) * time.Hour)
 		decision := envelope.Evaluate(aae.Request{Time: at, Holder: "did:example:agent", Action: "pay"})
 		fmt.Println(at.Format("Monday 15:04"), decision.Reason)
 	}
