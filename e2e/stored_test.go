@@ -6,7 +6,9 @@ import (
 	"io"
 	"net/http"
 	"net/http/httptest"
+	"os"
 	"path/filepath"
+	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -49,6 +51,37 @@ func TestStoredFilesOfVersion2Open(t *testing.T) {
 	assert.Equal(t, "MCowBQYDK2VwAyEA45FX-e_-Mfq_mBU45fd8I3r08BWYRnAmjQ7VCeQfgSI", sim.PrivateKey.PublicKey().String())
 	assert.Equal(t, "MCowBQYDK2VwAyEAYHpxqFHs0QUsyQJdTmqCWSJvpLXIWXxYRft0oSHNw-E", sim.CarrierKey.String())
 	assert.Contains(t, testbin.Run(t, "chain", "verify", "--at=2027-01-01T00:00:00Z", "--root=molt-root.json", "--nation=SOLR=open", "refreshed.moltsim.json"), sim.Number.String())
+}
+
+// The DID was registered with old.key and rotated to next.key, which then proposed a proof.
+func TestStoredAccountsOpen(t *testing.T) {
+	dir := copyFixture(t, "files-v2")
+	in := func(name string) string { return filepath.Join(dir, name) }
+	shown := testbin.Run(t, "proof", "show", in("proposal.json"), "--record", in("record.json"), "--document", in("did.json"), "--offline")
+	assert.Contains(t, shown, "Two nights, as booked")
+
+	// The registry that wrote the accounts is gone, so a stand-in takes its place in them.
+	const id, apiKey, oldURL = "did:moltrust:d414c191a425746b", "mt_FLVKWWY5KVFWRHC24P7TK4GL6WX2CGBB4CITQN7AR2DHIVUJFTIT", "http://127.0.0.1:35789"
+	document := tr.Must(os.ReadFile(in("did.json")))(t)
+	standIn := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if r.Method == http.MethodGet {
+			_, _ = w.Write(document)
+			return
+		}
+		assert.Equal(t, apiKey, r.Header.Get("X-API-Key"))
+		_, _ = io.WriteString(w, `{"id":"reserved"}`)
+	}))
+	defer standIn.Close()
+	for _, name := range []string{in("old.key.account"), in("next.key.account")} {
+		moved := strings.ReplaceAll(string(tr.Must(os.ReadFile(name))(t)), oldURL, standIn.URL)
+		require.NoError(t, os.WriteFile(name, []byte(moved), 0o600))
+	}
+	assert.Contains(t, testbin.Run(t, "credential", "reserve", "--key", in("next.key")), id)
+
+	propose := []string{"proof", "propose", "--offline", "--responder=did:moltrust:0388b7a246fdb8ae", "--vertical=moltrust/travel", "--key"}
+	assert.Contains(t, testbin.Run(t, append(propose, in("next.key"))...), id+"#keys-2")
+	_, refusal, _ := testbin.Try(t, append(propose, in("old.key"))...)
+	assert.Contains(t, refusal, "no longer signs for "+id)
 }
 
 // The folder is the --state of molt agent. Its A2A server has the task T, which has shown
