@@ -51,7 +51,7 @@ checked, and nothing is counted: say what has been used with --spent and its lik
 		}
 		e, err := readEnvelopes(cmd, args[0])
 		if aae.ReasonOf(err) == aae.DelegationInvalid {
-			return errors.Join(printAAEDecision(cmd, aae.Decision{Reason: aae.DelegationInvalid, Rule: "mandate.delegation"}, nil, *asJSON), err)
+			return errors.Join(printAAEDecision(cmd, aae.Decision{Reason: aae.DelegationInvalid, Rule: "credentials"}, nil, *asJSON), err)
 		}
 		if err != nil {
 			return err

@@ -19,6 +19,7 @@ const issueHelp = `
 Without --budget the holder may spend nothing, and without --may-delegate it may not
 delegate. For other terms, write a JSON or YAML file and give it as --envelope. Its
 issuer, holder, times and revocation endpoint are filled in where it leaves them out.
+A file gets no other default, so one that sets no limit allows any amount.
 
 The output is the holder's chain: a JSON array of credentials, the principal's first.
 'molt gate request' presents it, and 'molt credential revoke' ends it.`
@@ -151,7 +152,7 @@ func signLink(signer *did.Signer, e *aae.Envelope, vertical string) ([]byte, err
 // describeLink shows what was granted, defaults included, and what is unlikely to be meant.
 func describeLink(cmd *cobra.Command, link aae.Unverified, parent *aae.Envelope) {
 	t := link.Envelope.Terms()
-	spending := "has no budget"
+	spending := "may spend with no limit on the sum"
 	switch limits := t.Constraints.Limits; {
 	case spendsNothing(limits):
 		spending = "may spend nothing"

@@ -146,6 +146,9 @@ func TestIssueFillsInAFile(t *testing.T) {
 	assert.Equal(t, []string{"CH", "NO"}, terms.Constraints.Scope.Jurisdictions)
 	assert.Equal(t, []any{alice.did, agent.did}, []any{terms.Validity.Issuer, terms.Validity.HolderBinding})
 
+	unbounded := molt(t, alice.grantArgs("", agent, elsewhere+" --valid-for 1h"+file(shopperTerms(t, "totalBudget: 99.50", "")))...)
+	assert.Contains(t, unbounded.stderr, "may spend with no limit on the sum")
+
 	narrower := shopperTerms(t, "allowed: true", "allowed: false", "99.50", "40")
 	_, child := agent.grant(t, chain, helper, elsewhere+file(narrower))
 	assert.Equal(t, terms.Validity.ExpiresAt, child.Validity.ExpiresAt)
