@@ -20,7 +20,7 @@ var waitReasons = map[string]string{
 	"busy":            "the agent is at its limit of calls",
 	"no_endpoint":     "the agent has no webhook, and has not fetched the task",
 	"presence_stale":  "the agent is offline: it has sent no heartbeat for five minutes",
-	"circuit_open":    "the webhook has failed too often, and is being spared",
+	"circuit_open":    "the webhook has failed too often, so deliveries to it are paused",
 	"in_queue":        "its turn has not come, or no server is running",
 	"postponed":       "the agent asked to get it later",
 	"claimed":         "the agent is working on it",

@@ -118,7 +118,7 @@ func (t *Telemetry) watchBacklog(c *carrier.Carrier) error {
 	if err != nil {
 		return err
 	}
-	circuits, err := t.meter.Int64ObservableGauge("molt.carrier.open_circuits", metric.WithDescription("Agents whose webhooks are being spared."))
+	circuits, err := t.meter.Int64ObservableGauge("molt.carrier.open_circuits", metric.WithDescription("Agents whose deliveries are paused because their webhooks fail."))
 	if err != nil {
 		return err
 	}

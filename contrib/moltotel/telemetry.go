@@ -73,7 +73,7 @@ func New(cfg Config) (*Telemetry, error) {
 		return c
 	}
 	t.carrierRequests = duration("molt.carrier.request.duration", "How long the carrier took over a request.")
-	t.carrierAttempts = duration("molt.carrier.attempt.duration", "How long a ring or a claim lasted.")
+	t.carrierAttempts = duration("molt.carrier.attempt.duration", "How long a delivery attempt or a claim lasted.")
 	t.carrierEvents = counter("molt.carrier.events", "What became of requests and tasks.")
 	t.registryRequests = duration("molt.registry.request.duration", "How long the registry took over a request.")
 	t.agentTurns = duration("molt.agent.turn.duration", "How long an agent's handler ran.")
