@@ -57,7 +57,7 @@ func sendVerb() *cobra.Command {
 	intent := cmd.Flags().String("intent", "", "text (the default), call, or a `NAME` of your own")
 	session := cmd.Flags().String("session", "", "continue the call with this `ID`")
 	data := cmd.Flags().String("data", "", "add a data part from a JSON `FILE`")
-	wait := cmd.Flags().Bool("wait", false, "if the task is queued, wait for the agent's first answer, which may be a question or \"working\"")
+	wait := cmd.Flags().Bool("wait", false, "wait until the task ends or the agent asks a question; in a call, until this turn is answered")
 	asJSON := jsonFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		to, err := recipient(args[0])

@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/json"
 	"io"
+	"net/http"
 	"strings"
 	"sync"
 	"testing"
@@ -55,4 +56,28 @@ func TestSendWaitsOnlyForAnAgentThatTakesTheTask(t *testing.T) {
 		return err == nil && task.Answer != nil
 	}, time.Minute, 50*time.Millisecond)
 	assert.Equal(t, outcome{stdout: "done\n"}, send("think"))
+}
+
+func TestSendWaitOutlastsAnInterimAnswer(t *testing.T) {
+	t.Parallel()
+	tasks := make(chan string, 1)
+	dev := startDev(t, t.TempDir(), "--webhook", serveWebhook(t, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		tasks <- r.Header.Get("X-Molt-Task-Id")
+		answer := moltprotocol.TextAnswer("one moment")
+		answer.State = moltprotocol.StateWorking
+		assert.NoError(t, moltua.WriteAnswer(w, answer))
+	})))
+	for state, status := range map[string]int{"completed": 0, "input_required": 0, "failed": 1} {
+		progress, done := new(devOutput), make(chan outcome, 1)
+		go func() {
+			var stdout strings.Builder
+			status := run(t.Context(), []string{"send", "--wait", "--sim", dev.alice, dev.bob, "hi"}, nil, &stdout, progress)
+			done <- outcome{status: status, stdout: stdout.String()}
+		}()
+		id := <-tasks
+		require.Eventually(t, func() bool { return strings.Contains(progress.String(), "one moment") }, time.Minute, 10*time.Millisecond)
+		moltOK(t, "inbox", "reply", "--sim", dev.bob, "--state", state, id, "the last word")
+		assert.Equal(t, outcome{status: status, stdout: "the last word\n"}, <-done, state)
+	}
+	assert.Equal(t, "one moment\n", dev.send("--wait", "--intent", "call", "hi").stdout)
 }

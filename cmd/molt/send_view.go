@@ -32,6 +32,10 @@ func (v *sendView) send(client *moltua.Client, to moltnumber.Number, task moltpr
 	ctx, stop := signal.NotifyContext(v.cmd.Context(), os.Interrupt)
 	defer stop()
 	result, err := v.follow(ctx, client, to, task)
+	// In a call, "working" comes with every ordinary answer.
+	if err == nil && v.wait && task.Intent != moltprotocol.IntentCall {
+		result, err = v.outlastWorking(ctx, client, to, result)
+	}
 	if err == nil {
 		return v.printResult(result)
 	}
@@ -91,6 +95,32 @@ func (v *sendView) follow(ctx context.Context, client *moltua.Client, to moltnum
 		return result, nil
 	}
 	return client.Wait(ctx, to, result) // on a carrier without streams
+}
+
+// outlastWorking waits on while the agent only says that the real answer will follow, and shows that as progress.
+func (v *sendView) outlastWorking(ctx context.Context, client *moltua.Client, to moltnumber.Number, result moltua.Result) (moltua.Result, error) {
+	noted := ""
+	for result.State == moltprotocol.StateWorking {
+		if progress := describeParts(result.Message.Parts); progress != noted {
+			v.endPieces()
+			v.note(progress)
+			noted = progress
+		}
+		select {
+		case <-ctx.Done():
+			return result, ctx.Err()
+		case <-time.After(time.Second):
+		}
+		task, err := client.Task(ctx, to, result.TaskID)
+		if err != nil {
+			return result, fmt.Errorf("the agent is working on task %s, which cannot be read: %w", result.TaskID, err)
+		}
+		result.State = task.State
+		if task.Answer != nil {
+			result.Message.Parts, result.Metadata = task.Answer.Parts, task.Answer.Metadata
+		}
+	}
+	return result, nil
 }
 
 // mayPickUp reports whether the agent is online although its task was queued as
