@@ -95,6 +95,14 @@ func absolute(id, ref string) string {
 	return ref
 }
 
+// relative reverses absolute. It copies nothing, which matters in a document of many references.
+func relative(id, ref string) string {
+	if fragment, ok := strings.CutPrefix(ref, id); ok && strings.HasPrefix(fragment, "#") {
+		return fragment
+	}
+	return ref
+}
+
 // splitKeyID returns the DID of a key's id, which is "DID#fragment".
 func splitKeyID(keyID string) (string, error) {
 	id, fragment, _ := strings.Cut(keyID, "#")

@@ -38,7 +38,7 @@ type Document struct {
 	// What a parsed document said that Keys cannot, kept for writing it again.
 	context json.RawMessage
 	foreign map[string][]json.RawMessage
-	// unusable says what is wrong with a method, by its id.
+	// unusable says what is wrong with a method, by its relative id.
 	unusable map[string]error
 
 	parsedBytes int // the size of the text that it came from, for caches
@@ -135,7 +135,7 @@ func (d *Document) KeyAt(id string, purpose Purpose, received time.Time) (ed2551
 		return refuse("%s is deactivated", d.ID)
 	}
 	id = absolute(d.ID, id)
-	if err := d.unusable[id]; err != nil {
+	if err := d.unusable[relative(d.ID, id)]; err != nil {
 		// Only the text is passed on, since an error has one kind.
 		return refuse("key %.200q cannot be used: %s", id, err.Error())
 	}

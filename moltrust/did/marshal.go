@@ -64,7 +64,7 @@ func (d *Document) checkWritten(data []byte) error {
 		return err
 	}
 	for _, key := range d.Keys {
-		if err := written.unusable[absolute(d.ID, key.ID)]; err != nil {
+		if err := written.unusable[relative(d.ID, key.ID)]; err != nil {
 			return err
 		}
 	}

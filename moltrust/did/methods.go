@@ -5,7 +5,6 @@ import (
 	"crypto/ed25519"
 	"encoding/base64"
 	"encoding/hex"
-	"errors"
 	"slices"
 	"time"
 
@@ -21,12 +20,10 @@ const (
 	methodsMember = "verificationMethod"
 )
 
-var errPrivateKey = errors.New("is a private key, which a DID document must not hold")
-
 // An entry is an element of verificationMethod or of a relationship.
 type entry struct {
 	list, text string
-	// id is the method that the entry defines or refers to, or "" if it names none.
+	// id is the relative id of the method that the entry defines or refers to, or "" if it names none.
 	id string
 }
 
@@ -40,14 +37,14 @@ func (d *Document) readMethods(o *object.Object) {
 		for i, text := range o.Values(list) {
 			e := entry{list: list, text: text}
 			if text[0] == '{' {
-				m := o.Apart(object.Index(list, i), text)
-				e.id = d.define(m, defined)
-				if errors.Is(m.Err(), errPrivateKey) {
-					o.Check("", m.Err())
+				path := object.Index(list, i)
+				if holdsPrivateKey(o.Apart(path, text)) {
+					o.Fail(path+".publicKeyJwk.d", "is a private key, which a DID document must not hold")
 					return
 				}
+				e.id = d.define(o.Apart(path, text), defined)
 			} else if reference, ok := object.AsString(text); ok && list != methodsMember {
-				e.id = absolute(d.ID, reference)
+				e.id = relative(d.ID, reference)
 			}
 			entries = append(entries, e)
 		}
@@ -72,24 +69,34 @@ func (d *Document) readMethods(o *object.Object) {
 	}
 }
 
-// define adds a method to defined, and returns its id. A method of another type has no Public.
-func (d *Document) define(m *object.Object, defined map[string]Key) string {
-	key := Key{ID: absolute(d.ID, m.String("id"))}
-	if pub := readPublicKey(m); pub != nil {
-		key = d.readKey(m, key.ID, pub)
+// holdsPrivateKey looks at a method of any type, and past its other faults.
+func holdsPrivateKey(m *object.Object) bool {
+	if !m.Has("publicKeyJwk") {
+		return false
 	}
-	if first, twice := defined[key.ID]; !twice {
-		defined[key.ID] = key
+	jwk := m.Object("publicKeyJwk")
+	return jwk.Has("d") || jwk.Has("D") // encoding/json reads either
+}
+
+// define adds a method to defined, and returns its relative id. A method of another type has no Public.
+func (d *Document) define(m *object.Object, defined map[string]Key) string {
+	id := relative(d.ID, m.String("id"))
+	var key Key
+	if pub := readPublicKey(m); pub != nil {
+		key = d.readKey(m, absolute(d.ID, id), pub)
+	}
+	if first, twice := defined[id]; !twice {
+		defined[id] = key
 	} else if !sameKey(first, key) {
 		m.Fail("id", "is defined twice, in different ways")
 	}
-	if m.Err() != nil && d.unusable[key.ID] == nil {
+	if m.Err() != nil && d.unusable[id] == nil {
 		if d.unusable == nil {
 			d.unusable = map[string]error{}
 		}
-		d.unusable[key.ID] = m.Err()
+		d.unusable[id] = m.Err()
 	}
-	return key.ID
+	return id
 }
 
 // sameKey reports whether two definitions agree on all that [Document.KeyAt] goes by, and on the controller.
@@ -176,9 +183,6 @@ func decodeKey(m *object.Object, name string) (pub []byte, labelled bool, err er
 		}
 	default:
 		jwk := m.Object(name)
-		if jwk.Has("d") {
-			jwk.Check("d", errPrivateKey)
-		}
 		if labelled = jwk.OptionalString("kty") == "OKP" && jwk.OptionalString("crv") == "Ed25519"; labelled {
 			pub, err = base64.RawURLEncoding.Strict().DecodeString(jwk.String("x"))
 		}

@@ -2,6 +2,7 @@ package did_test
 
 import (
 	"fmt"
+	"runtime"
 	"strings"
 	"testing"
 
@@ -105,4 +106,34 @@ func TestAnIDWithTwoMeaningsVerifiesNothing(t *testing.T) {
 			}
 		}
 	}
+}
+
+func TestAPrivateKeyIsFoundBehindAnyOtherFault(t *testing.T) {
+	const jwk = `"publicKeyJwk":{"kty":"OKP","crv":"Ed25519","x":"AA","d":"c2VjcmV0"}`
+	for _, members := range []string{
+		`"type":"JsonWebKey2020"`,
+		`"id":"#k"`,
+		`"id":"#k","type":["JsonWebKey2020"]`,
+		`"id":"#k","type":"JwsVerificationKey2020"`,
+		`"id":"#k","type":"Multikey","publicKeyMultibase":"z0"`,
+		`"id":"#k","type":"Ed25519VerificationKey2020","publicKeyHex":"00"`,
+	} {
+		_, err := did.ParseDocument([]byte(`{"id":"did:a:b","authentication":[{` + members + `,` + jwk + `}]}`))
+		assert.ErrorContains(t, err, "authentication[0].publicKeyJwk.d: is a private key", members)
+	}
+}
+
+func TestALongIDIsNotCopiedForEachReference(t *testing.T) {
+	allocated := func(idLength int) uint64 {
+		data := []byte(`{"id":"did:a:` + strings.Repeat("b", idLength) + `","authentication":[` + strings.Repeat(`"#k",`, 5000) + `"#k"]}`)
+		var before, after runtime.MemStats
+		runtime.ReadMemStats(&before)
+		_, err := did.ParseDocument(data)
+		runtime.ReadMemStats(&after)
+		assert.Equal(t, idLength > 500, err != nil)
+		return after.TotalAlloc - before.TotalAlloc
+	}
+	short := allocated(1)
+	assert.Less(t, allocated(500), short*3/2, "the longest DID")
+	assert.Less(t, allocated(10_000), short*3/2, "no DID")
 }

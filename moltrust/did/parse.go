@@ -41,6 +41,10 @@ func ParseDocument(data []byte) (*Document, error) {
 	if o.Has("alsoKnownAs") {
 		d.AlsoKnownAs = o.Strings("alsoKnownAs")
 	}
+	// Each key gets a copy of the id, so its length has to be known good.
+	if err := o.Err(); err != nil {
+		return nil, err
+	}
 	d.readMethods(o)
 	d.readServices(o)
 	d.Extra = o.Unread()
