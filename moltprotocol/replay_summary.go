@@ -14,8 +14,9 @@ const (
 	clockLag = time.Minute
 )
 
-// A summary stands for the entries that a guard has swept away. It may take a new
-// key for one of them, but never misses one.
+// A summary stands for the entries that a guard has swept away. It may take a new key
+// for one of them. It misses one only in the last clockLag of its life, and only if the
+// key comes with a later expiry. A nonce is kept a whole Window longer than it is good.
 type summary struct {
 	recent, older filter
 	unknown       int64 // the latest expiry among the entries that neither filter has
