@@ -13,6 +13,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/molt-go/molt/aae"
+	"github.com/molt-go/molt/cmd/molt/internal/proxy"
 	"github.com/molt-go/molt/moltrust/did"
 	"github.com/molt-go/molt/moltrust/revocation"
 	"github.com/molt-go/molt/registry"
@@ -26,10 +27,10 @@ func gateVerb() *cobra.Command {
 
 type gateFlags struct {
 	sources            *resolverFlags
-	upstream, db       string
+	upstream, url, db  string
 	routes, principals []string
 	cache              time.Duration
-	proxy              gateProxy
+	proxy              proxy.Config
 	config             aae.Config
 }
 
@@ -63,10 +64,10 @@ money comes back if the service cannot be reached, or answers with --release-on.
 	flags.StringArrayVar(&f.routes, "route", nil, "a `ROUTE`, as above; repeat it for more")
 	flags.StringArrayVar(&f.principals, "principal", nil, "honour the chains that begin with this `DID`; repeat it for more")
 	flags.StringVar(&f.db, "db", "", "keep what has been spent at this `URL`: sqlite:PATH, or postgres://USER@HOST/NAME for replicas")
-	flags.StringVar(&f.proxy.url, "url", "", "the `URL` at which clients reach the gate, which they sign (default: the address it listens on)")
-	flags.IntSliceVar(&f.proxy.releaseOn, "release-on", nil, "give the money back when your service answers with this `STATUS`, by which it promises to have done nothing")
-	flags.Int64Var(&f.proxy.maxBodyBytes, "max-body-bytes", 1<<20, "refuse a larger request")
-	flags.StringVar(&f.proxy.jurisdiction, "jurisdiction", "", "your service's country `CODE`, for envelopes that name countries")
+	flags.StringVar(&f.url, "url", "", "the `URL` at which clients reach the gate, which they sign (default: the address it listens on)")
+	flags.IntSliceVar(&f.proxy.ReleaseOn, "release-on", nil, "give the money back when your service answers with this `STATUS`, by which it promises to have done nothing")
+	flags.Int64Var(&f.proxy.MaxBodyBytes, "max-body-bytes", 1<<20, "refuse a larger request")
+	flags.StringVar(&f.proxy.Jurisdiction, "jurisdiction", "", "your service's country `CODE`, for envelopes that name countries")
 	flags.DurationVar(&f.cache, "revocation-cache", 0, "keep the registry's answers for this long, at most 5m; with 0s each request asks")
 	flags.StringVar(&f.config.Vertical, "vertical", "", "also accept envelopes that are embedded in an authorization credential for this `VERTICAL`")
 	flags.BoolVar(&f.config.Supervision, "supervised", false, "the agents are supervised, so an envelope may last a week")
@@ -91,16 +92,21 @@ money comes back if the service cannot be reached, or answers with --release-on.
 			return err
 		}
 		p := &f.proxy
-		if p.verifier, err = aae.NewVerifier(f.config); err != nil {
+		if p.Verifier, err = aae.NewVerifier(f.config); err != nil {
 			return usageError{err}
 		}
-		p.url, p.logger = cmp.Or(p.url, ownURL(ln)), newLogger(cmd)
-		handler, err := p.handler()
+		if p.URL == nil {
+			if p.URL, err = url.Parse(ownURL(ln)); err != nil {
+				return err
+			}
+		}
+		p.Logger = newLogger(cmd)
+		handler, err := proxy.New(*p)
 		if err != nil {
 			return err
 		}
-		p.logger.Info("gate", "public_url", p.url, "upstream", p.upstream.String())
-		return service{handler: handler, logger: p.logger, health: db.PingContext}.serve(cmd.Context(), ln)
+		p.Logger.Info("gate", "public_url", p.URL.String(), "upstream", p.Upstream.String())
+		return service{handler: handler, logger: p.Logger, health: db.PingContext}.serve(cmd.Context(), ln)
 	}
 	return cmd
 }
@@ -114,27 +120,25 @@ func (f *gateFlags) read(cmd *cobra.Command) (err error) {
 	}
 	p := &f.proxy
 	switch {
-	case p.maxBodyBytes < 1:
+	case p.MaxBodyBytes < 1:
 		return usagef("--max-body-bytes must be above zero")
 	case f.cache < 0 || f.cache > 5*time.Minute:
 		return usagef("--revocation-cache takes 0s to 5m")
-	case p.jurisdiction != "" && !countryCode.MatchString(p.jurisdiction):
+	case p.Jurisdiction != "" && !countryCode.MatchString(p.Jurisdiction):
 		return usagef("--jurisdiction takes two capital letters, such as CH")
-	case slices.ContainsFunc(p.releaseOn, func(status int) bool { return status < 400 || status > 599 }):
+	case slices.ContainsFunc(p.ReleaseOn, func(status int) bool { return status < 400 || status > 599 }):
 		return usagef("--release-on takes statuses from 400 to 599")
 	}
-	if p.routes, err = parseRoutes(f.routes); err != nil {
+	if p.Routes, err = proxy.ParseRoutes(f.routes); err != nil {
+		return usagef("--route: %w", err)
+	}
+	if p.Upstream, err = serviceURL("--upstream", f.upstream); err != nil {
 		return err
 	}
-	if p.upstream, err = serviceURL("--upstream", f.upstream); err != nil {
-		return err
-	}
-	if p.url != "" {
-		public, err := serviceURL("--url", p.url)
-		if err != nil {
+	if f.url != "" {
+		if p.URL, err = serviceURL("--url", f.url); err != nil {
 			return err
 		}
-		p.url = public.String()
 	}
 	if f.config.Principals, err = didArguments(cmd, "--principal", f.principals); err != nil {
 		return err

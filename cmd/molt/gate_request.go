@@ -15,6 +15,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/molt-go/molt/aae"
+	"github.com/molt-go/molt/cmd/molt/internal/proxy"
 	"github.com/molt-go/molt/internal/netguard"
 	"github.com/molt-go/molt/moltprotocol"
 	"github.com/molt-go/molt/moltrust/did"
@@ -186,7 +187,7 @@ func printGateAnswer(cmd *cobra.Command, answer *http.Response) error {
 	if _, err := io.Copy(cmd.OutOrStdout(), body); err != nil {
 		return fmt.Errorf("the answer (%s) broke off, and the request may have taken effect: %w", answer.Status, err)
 	}
-	var refusal gateRefusal
+	var refusal proxy.Refusal
 	switch location := answer.Header.Get("Location"); {
 	case answer.StatusCode/100 == 2:
 		return nil
@@ -207,7 +208,7 @@ func printGateAnswer(cmd *cobra.Command, answer *http.Response) error {
 
 // denialHints give the usual causes where a gate, for its own safety, names none.
 var denialHints = map[aae.Reason]string{
-	aae.HolderBindingMismatch: "check that --key is the holder's, that the holder is registered, that the URL is spelt as the gate's --url, and your clock",
+	aae.HolderBindingMismatch: "check that --key is the holder's, that the holder is registered, that the URL is spelt as the gate's --url, and your clock; a new key can take a second to be noticed",
 	aae.IssuerUntrusted:       "the chain does not begin with a --principal of the gate",
 	aae.SignatureInvalid:      "check that each issuer is registered where the gate looks, and has not changed its key since",
 }

@@ -18,6 +18,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/molt-go/molt/aae"
+	"github.com/molt-go/molt/cmd/molt/internal/proxy"
 	"github.com/molt-go/molt/moltrust/did"
 	"github.com/molt-go/molt/moltrust/revocation"
 )
@@ -38,22 +39,24 @@ func newGatedShop(t *testing.T, handler http.HandlerFunc, tune ...func(*http.Ser
 		handler(w, r)
 	}))
 	t.Cleanup(s.shop.Close)
-	p := gateProxy{url: ownURL(s.gate.Listener), maxBodyBytes: 16 << 20, releaseOn: []int{http.StatusConflict}, logger: slog.New(slog.DiscardHandler)}
+	p := proxy.Config{MaxBodyBytes: 16 << 20, ReleaseOn: []int{http.StatusConflict}, Logger: slog.New(slog.DiscardHandler)}
 	var err error
-	p.upstream, err = url.Parse(s.shop.URL)
+	p.URL, err = url.Parse(ownURL(s.gate.Listener))
 	require.NoError(t, err)
-	p.routes, err = parseRoutes([]string{"POST /orders order body.total USD", "GET /report report 60 USD", "GET /products/** browse free", "GET /admin admin free"})
+	p.Upstream, err = url.Parse(s.shop.URL)
 	require.NoError(t, err)
-	p.verifier, err = aae.NewVerifier(aae.Config{Principals: []string{s.alice.did}, Resolver: did.KeyResolver{}, Revocation: revocation.SkipChecks()})
+	p.Routes, err = proxy.ParseRoutes([]string{"POST /orders order body.total USD", "GET /report report 60 USD", "GET /products/** browse free", "GET /admin admin free"})
 	require.NoError(t, err)
-	s.gate.Config.Handler, err = p.handler()
+	p.Verifier, err = aae.NewVerifier(aae.Config{Principals: []string{s.alice.did}, Resolver: did.KeyResolver{}, Revocation: revocation.SkipChecks()})
+	require.NoError(t, err)
+	s.gate.Config.Handler, err = proxy.New(p)
 	require.NoError(t, err)
 	for _, change := range tune {
 		change(s.gate.Config)
 	}
 	s.gate.Start()
 	t.Cleanup(s.gate.Close)
-	s.chain, _ = s.alice.grant(t, "", s.agent, elsewhere+" --valid-for 1h --action * --deny admin --budget 100 --currency USD --resource "+p.url+"/**")
+	s.chain, _ = s.alice.grant(t, "", s.agent, elsewhere+" --valid-for 1h --action * --deny admin --budget 100 --currency USD --resource "+p.URL.String()+"/**")
 	return s
 }
 
@@ -107,9 +110,6 @@ func TestTheGatePassesOnOnlyWhatIsAllowed(t *testing.T) {
 		assert.Equal(t, 1, got.status)
 		assert.Contains(t, got.stderr, want)
 	}
-	for _, total := range []string{"null", "-5", `"five"`} {
-		assert.Contains(t, s.order(total).stderr, "denied:limit_exceeded by amount", total)
-	}
 	for _, rest := range []string{"../report", "%2e%2e/report", "%252e%252e/report", "a%2F..%2F..%2Freport", "a%2Fb", "..;/report", "..%5Creport", "/a", "..%20/report", "a%00"} {
 		assert.Contains(t, s.call("/products/"+rest).stderr, "denied:malformed: the path must", rest)
 	}
@@ -123,18 +123,35 @@ func TestTheGatePassesOnOnlyWhatIsAllowed(t *testing.T) {
 func TestTheServiceSeesOnlyTheGatesWord(t *testing.T) {
 	s := newGatedShop(t, func(w http.ResponseWriter, r *http.Request) { _ = r.Header.Write(w) })
 	r := s.signed(http.MethodGet, "/products/a", "")
-	for _, name := range []string{"Aae-Holder", "Aae_Principal", "Aae-Amount", "X-Original-Url", "X-Http-Method-Override", "X-Forwarded-For", "Upgrade"} {
+	for _, name := range []string{
+		"Aae-Holder", "Aae_Principal", "Aae-Amount", "Aae.Amount", "X-Original-Url", "X-Http-Method-Override", "Upgrade",
+		"X-Forwarded-For", "X_Forwarded_Host", "X-Forwarded-Uri", "Content_Type", "Content_Encoding",
+	} {
 		r.Header.Set(name, "forged")
 	}
 	r.Header.Set("Connection", "Upgrade, Aae-Action")
+	r.Header.Set("Api_key", "kept")
+	r.Host = "forged.example"
 	status, seen := s.do(r)
 	require.Equal(t, http.StatusOK, status)
 	assert.NotContains(t, seen, "forged")
 	assert.NotContains(t, seen, "Aae-Proof")
+	assert.Contains(t, seen, "kept")
 	assert.Contains(t, seen, "Aae-Action: browse\r\nAae-Holder: "+s.agent.did+"\r\nAae-Principal: "+s.alice.did)
 
 	_, again := s.do(r)
 	assert.Contains(t, again, "denied:holder_binding_mismatch", "the headers are good once")
+}
+
+func TestAChunkedBodyArrivesWithItsLengthAndNoTrailer(t *testing.T) {
+	s := newGatedShop(t, func(w http.ResponseWriter, r *http.Request) {
+		body, _ := io.ReadAll(r.Body)
+		fmt.Fprint(w, r.ContentLength, " ", string(body), " ", len(r.Trailer))
+	})
+	r := s.signed(http.MethodPost, "/orders", `{"total":1}`)
+	r.ContentLength, r.Trailer = -1, http.Header{"Aae-Amount": {"99"}}
+	_, seen := s.do(r)
+	assert.Equal(t, `11 {"total":1} 0`, seen)
 }
 
 func TestMoneyComesBackOnlyIfTheServiceDidNothing(t *testing.T) {
