@@ -109,7 +109,7 @@ type Limits struct {
 	MaxTransactionsPerHour *int `json:"maxTransactionsPerHour,omitzero"`
 	// TotalBudget bounds the sum of all transactions in the envelope's life, those of
 	// every sub-agent included. No approval lifts it, and it needs a Currency. §2.8
-	// has no such member, so a verifier that does not know it refuses the envelope.
+	// has no such member, so other software may refuse the envelope or ignore the budget.
 	TotalBudget Amount `json:"totalBudget,omitzero"`
 	// Currency is USDC, EUR, CHF or USD, and a transaction in another is denied. If
 	// it is empty, the thresholds compare bare numbers, whatever their currency.

@@ -17,7 +17,7 @@ const (
 	version      = "1"
 	algorithm    = "Ed25519"
 	maxFileBytes = 1 << 20
-	// The reference's wording. The two "agent ids" are in fact numbers.
+	// The reference carrier's wording. The two "agent ids" are in fact numbers.
 	canonicalString = "METHOD\nPATH\nCALLER_AGENT_ID\nTARGET_AGENT_ID\nTIMESTAMP\nNONCE\nBODY_SHA256_HEX"
 )
 

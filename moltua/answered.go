@@ -17,7 +17,7 @@ import (
 const (
 	maxRememberedTurns = 50_000
 	maxRememberedBytes = 64 << 20
-	// A carrier may store a task this long before it signs the ring.
+	// A carrier may store a task this long before it signs the delivery.
 	storedBeforeRing = 2 * time.Second
 )
 
@@ -69,7 +69,7 @@ func senderKey(task moltprotocol.Task, content string) (turnKey, bool) {
 }
 
 // sessionKey stands in for a later turn of a call on the reference carrier, which
-// rings it under the first turn's id and queues it under its own, without history.
+// delivers it under the first turn's id and queues it under its own, without history.
 func sessionKey(task moltprotocol.Task) (turnKey, bool) {
 	if task.Intent != moltprotocol.IntentCall || len(task.SessionID) < unguessable {
 		return turnKey{}, false
@@ -132,7 +132,7 @@ func (m *answered) once(keys []turnKey, start func(ended func(*run)) *run) *run 
 	return running
 }
 
-// addAlias lets a turn that was rung be found once under a key that a later
+// addAlias lets a turn that came by webhook be found once under a key that a later
 // turn with the same words would have too.
 func (m *answered) addAlias(key, alias turnKey, rungAt time.Time) {
 	m.mu.Lock()
@@ -152,7 +152,7 @@ func (m *answered) dropAlias(key, alias turnKey) {
 }
 
 // takeAlias gives the turn that has alias to an inbox task's key, unless that
-// task was queued before the turn was rung.
+// task was queued before the turn was delivered.
 func (m *answered) takeAlias(key, alias turnKey, queuedAt time.Time) {
 	m.mu.Lock()
 	defer m.mu.Unlock()

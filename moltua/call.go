@@ -21,7 +21,7 @@ type Call struct {
 	session string
 
 	mu        sync.Mutex
-	tasks     []string // the reference makes a new task for each turn that it queues
+	tasks     []string // the reference carrier makes a new task for each turn that it queues
 	answered  bool     // the carrier has named a task of this call
 	uncertain []string // the sender's ids of turns whose answer was lost
 }

@@ -29,12 +29,13 @@ var (
 )
 
 const (
-	requestTimeout  = 75 * time.Second // a ring of 30 s, and room for a relay
+	requestTimeout  = 75 * time.Second // a carrier waits 30 s for a webhook, and a relay adds to that
 	firstBackoff    = 500 * time.Millisecond
 	maxBackoff      = time.Minute
 	maxBodyBytes    = 16 << 20             // the most that a carrier takes in one message
 	maxMessageBytes = maxBodyBytes + 1<<20 // with what a carrier puts around it
-	// A task may grow to four bodies. The reference does not page, so one answer may also hold a whole inbox.
+	// A task may grow to four bodies. The reference carrier does not page,
+	// so one answer may also hold a whole inbox.
 	maxResponseBytes = 5 * maxBodyBytes
 	maxIdleConns     = 256
 	maxErrorBytes    = 64 << 10

@@ -25,7 +25,7 @@ const (
 
 var errLeaseLost = errors.New("moltua: the carrier gave the turn to somebody else")
 
-// A lease is the agent's hold on one turn, from a claim or a ring.
+// A lease is the agent's hold on one turn, from a claim or a delivery to its webhook.
 type lease struct {
 	agent *Agent
 	task  StoredTask

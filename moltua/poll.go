@@ -226,8 +226,8 @@ func (p *polled) end(task StoredTask, handlerErr, replyErr error) {
 	p.resting[listingOf(task)] = r
 }
 
-// forgetUnlisted follows a reading of the whole inbox. The reference lists a task
-// until it has ended, and has no other way to say that it was canceled.
+// forgetUnlisted follows a reading of the whole inbox. The reference carrier lists a
+// task until it has ended, and has no other way to say that it was canceled.
 func (p *polled) forgetUnlisted(running map[conversation]polledTask, listed map[listing]bool) {
 	for _, r := range running {
 		if r.task.Attestation == 0 && !listed[listingOf(r.task)] {

@@ -47,7 +47,7 @@ func (c *Client) reply(ctx context.Context, task StoredTask, answer moltprotocol
 		answer.State = moltprotocol.StateCompleted
 	}
 	if len(answer.Parts) == 0 {
-		// A reply needs a part, and the reference refuses an empty text.
+		// A reply needs a part, and the reference carrier refuses an empty text.
 		answer.Parts = []moltprotocol.Part{{Type: moltprotocol.PartData, Data: json.RawMessage("{}")}}
 	}
 	encoded, err := answer.MarshalJSON()
@@ -81,7 +81,7 @@ func (c *Client) reply(ctx context.Context, task StoredTask, answer moltprotocol
 }
 
 // needsFinal reports whether a reply should say "final", which means completed.
-// The reference reads no state in a reply, so there it has to close a failed task too.
+// The reference carrier reads no state in a reply, so there it has to close a failed task too.
 func (c *Client) needsFinal(ctx context.Context, task StoredTask, state moltprotocol.State) (bool, error) {
 	if state == moltprotocol.StateCompleted || !state.IsFinal() {
 		return state == moltprotocol.StateCompleted, nil
@@ -93,11 +93,11 @@ func (c *Client) needsFinal(ctx context.Context, task StoredTask, state moltprot
 			return false, err
 		}
 	}
-	return task.Attestation == 0, nil // as on the reference
+	return task.Attestation == 0, nil // as on the reference carrier
 }
 
-// forReference rewrites the parts that the reference refuses in a reply, though
-// it takes them from a webhook. It reports whether there were any.
+// forReference rewrites the parts that the reference carrier refuses in a reply,
+// though it takes them from a webhook. It reports whether there were any.
 func forReference(parts []moltprotocol.Part) (rewritten []moltprotocol.Part, changed bool) {
 	wrapped := func(name string, v any) moltprotocol.Part {
 		data, _ := strictjson.Marshal(map[string]any{name: v}) // it was encoded before

@@ -244,7 +244,7 @@ func (c *Client) judge(r request, req *http.Request, res *http.Response) *failur
 	var plain struct {
 		Error string `json:"error"`
 	}
-	_ = strictjson.Unmarshal(body, &plain) // the form of the reference's other routes
+	_ = strictjson.Unmarshal(body, &plain) // the form of the reference carrier's other routes
 	f.err = &moltprotocol.Error{Code: moltprotocol.Code(status), Message: plain.Error}
 	f.uncertain = status >= 500 && (status != http.StatusServiceUnavailable || body == nil)
 	if plain.Error == "" && (status == http.StatusNotFound || status == http.StatusMethodNotAllowed || status == http.StatusNotImplemented) {
@@ -253,8 +253,8 @@ func (c *Client) judge(r request, req *http.Request, res *http.Response) *failur
 	return f
 }
 
-// relayGaveUp recognizes how the reference says that it has stopped waiting for
-// another carrier, which goes on with the task. Only the text tells it from an unknown number.
+// relayGaveUp recognizes how the reference carrier says that it has stopped waiting
+// for another carrier, which goes on with the task. Only the text tells it from an unknown number.
 func relayGaveUp(e *moltprotocol.Error) bool {
 	return e.Code == moltprotocol.CodeNotFound && strings.Contains(strings.ToLower(e.Message), "unreachable")
 }

@@ -74,7 +74,7 @@
 // unreserved ids can still revoke an endorsement that it has submitted. That revocation
 // is kept as long as that of a superseded endorsement.
 //
-// A call that carries the operator's key costs an agent nothing, except for endorsements
+// A call that carries the admin key costs an agent nothing, except for endorsements
 // and proofs. What the reporter key writes has no share. So an agent that keeps touching
 // new denied paths adds a Falco report for each, up to the rate limit on Falco's address.
 //

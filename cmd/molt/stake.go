@@ -27,7 +27,8 @@ func stakeDeploy() *cobra.Command {
 		Long: `Deploy a stake contract and print its address, for "molt registry serve --stake-contract".
 
 The contract has not been audited, and its terms can never change. Make --treasury a
-separate wallet, because whoever has the operator's key can forfeit every stake to it.
+separate wallet, because whoever has the key of the registry's wallet can forfeit
+every stake to it.
 Do not use a token that charges a fee on transfers, or whose balances change by themselves.`,
 		Example: `  export MOLT_EVM_URL=https://node.example/TOKEN
   molt stake deploy --evm-chain-id 8453 --evm-key-file chain.key --treasury "$treasury"`,

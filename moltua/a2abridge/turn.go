@@ -51,7 +51,7 @@ func newTurn(b *Bridge, d moltua.Delivery, task moltprotocol.Task) *turn {
 		t.key = digest(t.owner, "task", d.TaskID)
 		t.id = digest(t.key, cmp.Or(d.ID, strconv.Itoa(len(task.History))))
 	case task.SessionID != "" && task.Intent == moltprotocol.IntentCall:
-		// A direct connection and the reference carrier's ring name neither task nor turn.
+		// A direct connection and the reference carrier's delivery name neither task nor turn.
 		t.key = digest(t.owner, "call", task.SessionID)
 		t.id = digest(rand.Text())
 	default:

@@ -52,7 +52,7 @@ type Terms struct {
 	// registry's. Empty means the wallet that deploys.
 	Operator string
 	// Treasury is the wallet that gets forfeited stakes. Empty means the operator,
-	// so that a thief of the operator's key could take every stake.
+	// so that a thief of that wallet's key could take every stake.
 	Treasury string
 	// Minimum is the least deposit, in whole tokens. Empty means "10".
 	Minimum string
