@@ -40,7 +40,7 @@ func (d StaticDirectory) Lookup(_ context.Context, number moltnumber.Number) (mo
 	return moltprotocol.Route{}, fmt.Errorf("%w: %s", ErrNotFound, number)
 }
 
-// An HTTPDirectory asks the lookup route of a number registry or of a carrier.
+// An HTTPDirectory asks the lookup route of a number directory or of a carrier.
 type HTTPDirectory struct {
 	// URL is what lies before /api/registry/lookup/.
 	URL string

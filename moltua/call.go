@@ -53,9 +53,9 @@ func (c *Call) Send(ctx context.Context, parts ...moltprotocol.Part) (Result, er
 	return result, err
 }
 
-// HangUp ends the call, which frees the other agent's line, even if a turn ended
-// in [ErrUncertain]. A call that has already ended is no error. The reference
-// carrier cannot find a call that it never answered: that is [ErrNotSupported].
+// HangUp ends the call, so that it no longer keeps the other agent busy. It does so even
+// if a turn ended in [ErrUncertain]. A call that has already ended is no error.
+// The reference carrier cannot find a call that it never answered: that is [ErrNotSupported].
 func (c *Call) HangUp(ctx context.Context) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()

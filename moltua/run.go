@@ -20,7 +20,7 @@ const (
 	lastWords         = 2 * time.Second // to give back the turns that were cut short
 )
 
-// Run sends a heartbeat every minute and works off the inbox. Where the carrier
+// Run sends a heartbeat every minute and handles the tasks in the inbox. Where the carrier
 // offers claims, each task comes at once and to one replica only; elsewhere Run
 // polls. With [WithListener] it also serves the webhook. Without one, mount the
 // Agent in your own server, or let it live on its inbox alone, as behind NAT.

@@ -29,9 +29,10 @@ const maxWaitPause = 10 * time.Second
 // a task to its sender, which gives [ErrNotSupported]. An error does not cancel the
 // task, and the result that comes with it can be passed to Wait again.
 //
-// Each turn of a call gets its own answer. On a carrier that does not name the
-// turns, it gets the latest turn's. Wait follows the task's stream. Where there is
-// none, it reads the task every second at first and every ten in the end.
+// In a call, Wait returns the answer to the turn that result is for. If the carrier
+// does not say which turn an answer is for, it returns the answer to the latest turn.
+// Wait follows the task's stream. On a carrier without streams it polls, with pauses
+// that grow from one second to ten.
 func (c *Client) Wait(ctx context.Context, to moltnumber.Number, result Result) (Result, error) {
 	if result.Queued == nil {
 		return result, nil

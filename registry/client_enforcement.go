@@ -25,7 +25,7 @@ func (c *Client) SubmitEnvelope(ctx context.Context, envelope string, ancestors 
 
 // Evaluate returns the registry's verified verdict on an agent's action under a
 // stored envelope. A denial is a verdict and no error, so ask Allowed. It needs
-// the agent's API key, or the operator, who alone may set RailVerified. An empty
+// the agent's API key, or the admin key, which alone may set RailVerified. An empty
 // nonce is made here.
 //
 // The registry accepts an envelope from any principal, the agent itself

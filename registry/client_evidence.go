@@ -101,7 +101,7 @@ type Violation struct {
 }
 
 // RecordViolation has the registry sign, store and anchor a record. It needs the
-// operator. An empty Principal is the one that the agent registered under, or
+// admin key. An empty Principal is the one that the agent registered under, or
 // else the agent itself. The registry sets IssuedAt.
 func (c *Client) RecordViolation(ctx context.Context, v artifact.Violation) (Violation, error) {
 	request := wire.ViolationRequest{ID: v.ID}
@@ -116,7 +116,7 @@ func (c *Client) RecordViolation(ctx context.Context, v artifact.Violation) (Vio
 	return c.openViolation(ctx, wire.ViolationItem{Record: record}, func(got artifact.Violation) bool { return got.Agent == v.Agent })
 }
 
-// ReverseViolation records that an adjudicator has reversed a decision. It needs the operator.
+// ReverseViolation records that an adjudicator has reversed a decision. It needs the admin key.
 func (c *Client) ReverseViolation(ctx context.Context, id, adjudicatorReference string) (Violation, error) {
 	defer c.changed()
 	if err := c.post(ctx, at("/violation/", id)+"/reverse", wire.ReversalRequest{Reference: adjudicatorReference}, nil); err != nil {

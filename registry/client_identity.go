@@ -149,7 +149,7 @@ func (c *Client) Register(ctx context.Context, signer *did.Signer, r Registratio
 }
 
 // ReplaceAPIKey returns a new API key for the signer's DID, and ends the old one.
-// It needs the old one or the operator too, unless the DID was registered
+// It needs the old one or the admin key too, unless the DID was registered
 // without proof of possession, or within the last 300 seconds. Taking over an
 // unproven DID without the old one removes its wallets, bridges and graph edges.
 func (c *Client) ReplaceAPIKey(ctx context.Context, signer *did.Signer) (string, error) {
@@ -202,7 +202,7 @@ func (c *Client) RotateKey(ctx context.Context, current *did.Signer, next crypto
 }
 
 // Deactivate ends a DID for good. It needs the API key of the agent, its parent
-// or its principal, or the operator.
+// or its principal, or the admin key.
 func (c *Client) Deactivate(ctx context.Context, id, reason string) error {
 	defer c.changed(id)
 	defer c.changed() // it may have endorsed anyone

@@ -76,7 +76,7 @@ func (c *Client) verifyScore(ctx context.Context, id string, body []byte) (score
 }
 
 // SetBootstrapWeight gives an agent a head start of 0 to 100 points, which fades
-// over the 90 days from its registration (§4.4). It needs the operator.
+// over the 90 days from its registration (§4.4). It needs the admin key.
 func (c *Client) SetBootstrapWeight(ctx context.Context, id string, weight float64) error {
 	defer c.changed(id)
 	return c.post(ctx, "/swarm/seed", wire.Seed{DID: id, Weight: &weight}, nil)

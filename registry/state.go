@@ -14,7 +14,7 @@ const stateShare = 500_000
 
 // NewState returns an [aae.State] in a SQLite or PostgreSQL database, which is also
 // an [aae.Ledger]. Gates that share the database share their budgets, reservations,
-// hourly counts, single uses and sub-agent seats, and keep them across restarts. It
+// hourly counts, single uses and sub-agent counts, and keep them across restarts. It
 // makes its own tables, and needs no [Registry].
 //
 // An agent holds about 500,000 live entries at most, with those of its sub-agents,
