@@ -14,6 +14,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/molt-go/molt/internal/edkey"
+	"github.com/molt-go/molt/moltprotocol"
 	"github.com/molt-go/molt/moltrust/did"
 )
 
@@ -80,6 +81,14 @@ func TestBareBytesAreNeverPublished(t *testing.T) {
 			assert.Contains(t, got.stderr, `say which, with "seed:" or "public:"`)
 		}
 	}
+}
+
+func TestASeedIsNotRepeatedAsAPublicKey(t *testing.T) {
+	// About half of all seeds pass for a public key, and so does this.
+	seed := moltprotocol.GenerateKey().PublicKey().Ed25519()
+	got := molt(t, "carrier", "withdraw-key", "--dir", newCarrierDir(t), fmt.Sprintf("%x", []byte(seed)))
+	assert.Contains(t, got.stderr, "never had the key")
+	assert.NotContains(t, got.stderr, base64.RawURLEncoding.EncodeToString(seed))
 }
 
 func TestNoFormOfAPastedKeyIsRepeated(t *testing.T) {

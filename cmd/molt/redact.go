@@ -1,6 +1,7 @@
 package main
 
 import (
+	"encoding/base64"
 	"regexp"
 	"slices"
 	"strings"
@@ -35,8 +36,13 @@ func describeFailure(err error, args []string) string {
 	var secrets []string
 	for _, arg := range args {
 		arg = flagPrefix.ReplaceAllString(arg, "")
-		if keyfile.Pasted(arg) {
-			secrets = append(secrets, strings.ToLower(arg))
+		if !keyfile.Pasted(arg) {
+			continue
+		}
+		secrets = append(secrets, strings.ToLower(arg))
+		// A seed that expectedKey took for a public key comes back in base64url.
+		if key, err := keyfile.Parse([]byte("public:" + arg)); err == nil && key.Private == nil {
+			secrets = append(secrets, strings.ToLower(base64.RawURLEncoding.EncodeToString(key.Public)))
 		}
 	}
 	return encodedText.ReplaceAllStringFunc(describeError(err), func(text string) string {

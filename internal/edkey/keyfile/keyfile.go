@@ -1,6 +1,6 @@
 // Package keyfile reads an Ed25519 key in the forms in which people keep one:
-// PEM, DER, JWK, OpenSSH, multibase, Solana's array and raw bytes. Wire input
-// never passes through it, and no error repeats any part of a key.
+// PEM, DER, JWK, OpenSSH, multibase, Solana's array and raw bytes. No key that
+// a peer presents passes through it, and no error repeats any part of a key.
 //
 // Every form says which half it holds, except 32 bare bytes. A public key that is
 // taken for a seed gives a private key that everyone knows, and a seed that is
@@ -87,6 +87,8 @@ func asText(data []byte) (string, error) {
 	if err != nil {
 		return "", err
 	}
+	// A raw key with a zero near its start passes for UTF-16, but not for ASCII in it.
+	mayBeRaw := hasRawSize(data) && !bytes.Equal(decoded, data)
 	// Copying from a page brings invisible characters along.
 	decoded = bytes.Map(func(r rune) rune {
 		if unicode.Is(unicode.Cf, r) {
@@ -97,9 +99,8 @@ func asText(data []byte) (string, error) {
 	if bytes.Contains(decoded, []byte(pemBegin)) { // anything may stand around the block
 		return string(decoded), nil
 	}
-	// A raw key with a zero near its start passes for UTF-16, but not for ASCII in it.
 	for _, r := range string(decoded) {
-		if !unicode.IsSpace(r) && (unicode.IsControl(r) || hasRawSize(data) && r > unicode.MaxASCII) {
+		if !unicode.IsSpace(r) && (unicode.IsControl(r) || mayBeRaw && r > unicode.MaxASCII) {
 			return "", errors.New("it has characters that no key has")
 		}
 	}

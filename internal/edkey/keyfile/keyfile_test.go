@@ -317,17 +317,29 @@ func TestAKeyInPlaceOfAFileNameIsNotRepeated(t *testing.T) {
 	key := numbered(0)
 	texts := privateTexts(key)
 	maps.Copy(texts, map[string]string{"OpenSSH": file(t, "openssh"), "RSA": file(t, "rsa.pem"), "bare": std64(key.Seed())})
+	maps.Copy(texts, map[string]string{
+		"hex cut short":       hex.EncodeToString(key.Seed())[1:],
+		"pair cut short":      std64(key)[:85],
+		"multibase cut short": "z3u2en7t5LR2WtQH5PfFqMqwVHBeXouLzo6haApm8XHqvjx",
+		"ECDSA in base64":     std64([]byte(file(t, "sec1.der"))),
+	})
 	for name, text := range texts {
 		assert.True(t, keyfile.Pasted(text), name)
 		_, err := keyfile.Read(text)
 		require.ErrorContains(t, err, "in place of a file name", name)
 		assertWithheld(t, err, text)
 	}
-	for _, text := range []string{"", "agent.key", edkey.Text(key[32:]), "testdata/" + strings.Repeat("A", 34)} {
+	for _, text := range []string{"", "agent.key", edkey.Text(key[32:]), "testdata/" + strings.Repeat("A", 34),
+		"0x" + strings.Repeat("ab", 20), strings.Repeat("/no/such/folder", 8), "schlüssel-für-den-agenten1.pub"} {
 		assert.False(t, keyfile.Pasted(text), text)
 	}
 	_, err := keyfile.Read(strings.Repeat("ab", 32))
 	assert.ErrorIs(t, err, fs.ErrNotExist, "a file may be named after a hash")
+}
+
+func TestTextOf32BytesIsNoRawKey(t *testing.T) {
+	_, err := keyfile.Parse([]byte("seed:schlüssel-für-den-agenten1.key"))
+	assert.ErrorIs(t, err, keyfile.ErrUnknownForm)
 }
 
 func FuzzParse(f *testing.F) {

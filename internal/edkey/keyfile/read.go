@@ -79,8 +79,12 @@ func Pasted(arg string) bool {
 		return false
 	}
 	_, err := Parse([]byte(arg))
-	return errors.Is(err, ErrBare) || errors.Is(err, errHalves)
+	return errors.Is(err, ErrBare) || errors.Is(err, errHalves) || err != nil && longWord.MatchString(arg)
 }
+
+// longWord matches what may be most of a private key, or one of another algorithm:
+// hex that is longer than a wallet's address, multibase, and a long run of base58 or base64.
+var longWord = regexp.MustCompile(`^((0x)?[[:xdigit:]]{48,}|z3u2\w{30,}|[\w+-][\w+/-]{79,}=*)$`)
 
 // privateMarks matches what shows a private key, even one that is damaged or of another
 // algorithm: PEM, PuTTY, a member in JSON, an array of bytes, and in base64 the start of
