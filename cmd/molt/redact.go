@@ -2,6 +2,8 @@ package main
 
 import (
 	"encoding/base64"
+	"errors"
+	"io/fs"
 	"regexp"
 	"slices"
 	"strings"
@@ -33,6 +35,10 @@ func describeError(err error) string {
 // describeFailure is describeError that also hides the arguments that may be private keys.
 // It looks for their parts, since a message may cut an argument short, quote it or change its case.
 func describeFailure(err error, args []string) string {
+	// Whichever verb tried to open it, a file name that is a key is left out whole.
+	if missing, ok := errors.AsType[*fs.PathError](err); ok && keyfile.Pasted(missing.Path) {
+		err = errors.New(strings.ReplaceAll(err.Error(), missing.Path, "[what may be a private key, in place of a file name]"))
+	}
 	var secrets []string
 	for _, arg := range args {
 		arg = flagPrefix.ReplaceAllString(arg, "")
