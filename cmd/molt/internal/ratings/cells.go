@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"math"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -32,12 +33,16 @@ func (o Options) parse(cells row) (r rating, err error) {
 	return r, err
 }
 
-var roundedNumber = regexp.MustCompile(`^\d[.,]\d+[eE]\+\d+$`)
+var roundedNumber = regexp.MustCompile(`^\d([.,]\d+)?[eE]\+\d+$`)
+
+// isMissing knows what databases, spreadsheets and statistics programs write for no value.
+func isMissing(cell string) bool {
+	return slices.Contains([]string{"", "NULL", "null", `\N`, "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "None", "-"}, cell)
+}
 
 // checkName refuses what would merge several agents into one.
 func checkName(name string) error {
-	switch name {
-	case "NULL", "null", `\N`, "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "None", "-":
+	if isMissing(name) {
 		return fmt.Errorf("the agent %s stands for a missing value: name the agent, or delete the row", quote(name))
 	}
 	if strings.Contains(name, "+") && roundedNumber.MatchString(name) {

@@ -1,16 +1,11 @@
 package ratings
 
 import (
-	"encoding/csv"
-	"errors"
 	"fmt"
-	"regexp"
 	"slices"
 	"strconv"
 	"strings"
 	"unicode"
-
-	"github.com/molt-go/molt/moltrust/score"
 )
 
 // A role is what a column is for. This is also their order in a file without a header.
@@ -41,9 +36,10 @@ var (
 // A layout says where a file keeps its ratings.
 type layout struct {
 	separator rune
-	start     int      // the line of the header, or else of the first row
-	header    []string // nil if there is none
-	width     int
+	start     int        // the line of the header, or else of the first row
+	header    []string   // nil if there is none
+	width     int        // how many columns may have text in them
+	fields    int        // how many cells the line start has, with the empty ones at its end
 	column    [roles]int // from 0
 }
 
@@ -67,83 +63,6 @@ func (l layout) String() string {
 	return text + " --columns changes that."
 }
 
-// findLayout looks at the start of a file. A title may stand above a header. Above
-// rows without a header only comments may, since anything else could be a broken row.
-func findLayout(head string, given row) (layout, error) {
-	var first layout
-	var firstCells []string
-	number := 0
-	for line := range strings.Lines(head) {
-		number++
-		separator, cells := splitLine(line)
-		l := layout{separator: separator, start: number, width: len(cells)}
-		if !isData(cells) {
-			l.header = cells
-			if l.assign(given) == nil {
-				return l, nil
-			}
-		}
-		isComment := strings.HasPrefix(line, "#") || strings.HasPrefix(line, "%") || strings.HasPrefix(line, "sep=")
-		if len(cells) == 0 || isComment && !isData(cells) {
-			continue
-		}
-		if first.start == 0 || len(cells) >= roles && l.header != nil {
-			first, firstCells = l, cells
-		}
-		if len(cells) >= roles || isData(cells) {
-			break
-		}
-	}
-	if first.start == 0 {
-		return first, errEmpty
-	}
-	err := first.assign(given)
-	if first.width < roles {
-		err = fmt.Errorf("%s is neither JSON nor a row of ratings, which has four columns (who rates, who is rated, the rating, the time) "+
-			"between commas, semicolons or tabs", quote(strings.Join(firstCells, string(first.separator))))
-	}
-	if err != nil {
-		return first, &score.LineError{Line: first.start, Err: err}
-	}
-	return first, nil
-}
-
-// splitLine tries the comma last, since it also stands in numbers and names.
-func splitLine(line string) (separator rune, cells []string) {
-	for _, candidate := range "\t;|," {
-		fields, err := newCSVReader(strings.NewReader(line), candidate).Read()
-		if errors.Is(err, csv.ErrQuote) && len(fields) >= roles {
-			fields = append(fields, "...") // a later cell goes on in the next line
-		}
-		fields = trimCells(fields)
-		if len(fields) >= roles {
-			return candidate, fields
-		}
-		if strings.ContainsRune(line, candidate) || cells == nil && separator == 0 {
-			separator, cells = candidate, fields
-		}
-	}
-	return separator, cells
-}
-
-// trimCells drops the space around each cell, and the empty cells at the end.
-func trimCells(cells []string) []string {
-	for i, cell := range cells {
-		cells[i] = strings.TrimFunc(cell, func(r rune) bool { return unicode.IsSpace(r) || r == '\ufeff' })
-	}
-	for len(cells) > 0 && cells[len(cells)-1] == "" {
-		cells = cells[:len(cells)-1]
-	}
-	return cells
-}
-
-var numberOrDate = regexp.MustCompile(`^[-+\x{2212}]?[.,]?\d[-+\d.,:/ TZ]*$`)
-
-// isData tells a row of ratings, even a broken one, from a header or a title.
-func isData(cells []string) bool {
-	return len(cells) >= roles-1 && slices.ContainsFunc(cells, numberOrDate.MatchString)
-}
-
 // assign finds the column of each role.
 func (l *layout) assign(given row) error {
 	for role := range roles {
@@ -157,6 +76,11 @@ func (l *layout) assign(given row) error {
 		l.column[role] = column
 	}
 	return nil
+}
+
+func isColumnNumber(given string) bool {
+	_, err := strconv.Atoi(given)
+	return err == nil
 }
 
 func (l *layout) find(role int, given string) (int, error) {
@@ -174,7 +98,7 @@ func (l *layout) find(role int, given string) (int, error) {
 	}
 	var found []int
 	for column, name := range l.header {
-		if given != "" && strings.EqualFold(name, given) || given == "" && isUsualHeader(role, name) {
+		if given != "" && isNamedHeader(given, name) || given == "" && isUsualHeader(role, name) {
 			found = append(found, column)
 		}
 	}
@@ -189,6 +113,11 @@ func (l *layout) find(role int, given string) (int, error) {
 	}
 	return 0, fmt.Errorf("the header %s does not say which column is %s: name it with --columns %s=NAME",
 		quote(strings.Join(l.header, ", ")), roleMeanings[role], roleNames[role])
+}
+
+// isNamedHeader also finds the first column of a header that is written as a comment.
+func isNamedHeader(given, name string) bool {
+	return strings.EqualFold(name, given) || strings.EqualFold(strings.TrimLeft(name, "#% "), given)
 }
 
 // isUsualHeader takes "Rater ID" and "rater_did" as well as "rater".

@@ -19,7 +19,10 @@ var (
 	now   = rated.AddDate(0, 1, 0)
 )
 
-const header = "source,target,rating,time\n"
+const (
+	header    = "source,target,rating,time\n"
+	byNumbers = "columns=from=1,to=2,rating=3,time=4"
+)
 
 // options takes flags as "name=value", on top of the scale 1..5.
 func options(t testing.TB, flags ...string) (o Options) {
@@ -99,9 +102,15 @@ func TestFilesAsPeopleSaveThem(t *testing.T) {
 		{",from,to,note,rating,time\n0,Zoë,7,\"a, \"\"b\"\"\nc\",4.5,1769947200"},
 		{"Seller,Buyer,rating,When\n7,Zoë,4.5,1769947200", "columns=from=buyer, to=Seller", "columns=time=4"},
 		{"x,1769947200,7,Zoë,4.5", "columns=from=4,to=3,rating=5,time=2"},
-		{"a,b,c,d\n" + plain, "columns=from=1,to=2,rating=3,time=4"},
+		{"a,b,c,d\n" + plain, byNumbers},
+		{"V1,V2,Rating (1-5),V4\n" + plain, byNumbers},
+		{"rater,rated,stars,date,2025\nZoë,7,4.5,1769947200,x"},
+		{"#seller,buyer,rating,time\n7,Zoë,4.5,1769947200", "columns=from=buyer,to=seller"},
+		{"# who, whom, how well, when\n" + header + plain},
+		{`Zoë,7,45e-1,"Feb 1, 2026 12:00Z"`, byNumbers},
+		{"Zoë,7,4.5,1769947200,\nZoë,Zoë,1,1769947200,a note", byNumbers},
 	} {
-		assert.Equal(t, want, scoresOf(t, c[0], c[1:]...), c[0])
+		t.Run("", func(t *testing.T) { assert.Equal(t, want, scoresOf(t, c[0], c[1:]...), c[0]) })
 	}
 }
 
@@ -143,12 +152,21 @@ func TestNothingIsGuessed(t *testing.T) {
 		{good + "a,b,4,0001-01-01T00:00:00Z", "year 1"},
 		{good + "a,b,4", "line 2: the time is missing"},
 		{"a,b,4\n" + header + good, "line 1: "},
-		{"a,b,,2026-02-01\n" + good, "line 1: the rating is missing", "columns=from=1,to=2,rating=3,time=4"},
+		{"a,b,,2026-02-01\n" + good, "line 1: the rating is missing", byNumbers},
+		{"a,b,,1 Feb 2026\n" + good, "line 1: the rating is missing", byNumbers},
+		{"a,b,good,Sun Feb 1 2026\n" + good, `line 1: the rating "good"`, byNumbers},
+		{"a,b,4 stars,today\n" + good, `line 1: the rating "4 stars"`, byNumbers},
+		{"a,b,NULL,NULL\n" + good, `line 1: the rating "NULL"`, byNumbers},
+		{"# seller,buyer,rating,time\n" + good, `line 1: the header "# seller, buyer, rating, time" does not say`},
+		{"time,rating,from,to,note\n1769947200,4,Lee, Ann,shop,", "line 2: there are 6 columns, but line 1 has 5"},
+		{"from,to,time,rating,note\na,b,1769947200,4,5,", "line 2: there are 6 columns, but line 1 has 5"},
+		{"from,to,time,rating,\na,b,1769947200,4,5", "line 2: there are 5 columns, but line 1 has 4"},
 		{"#a,b,9,1769947200\n" + good, "line 1: the rating 9"},
 		{"Title\n" + good, `line 1: "Title" is neither JSON nor a row of ratings`},
 		{"Title\n\n" + header + good + "\n,b,4,1769947200", "line 6: the agent who rates is missing"},
 		{good + "NULL,b,4,1769947200", "missing value"},
 		{good + "a,1.23457E+15,4,1769947200", "rounded"},
+		{good + "a,1E+15,4,1769947200", "rounded"},
 		{good + "Zo\xeb,b,4,1769947200", "save the file as UTF-8"},
 		{good + "a\x1b[2J,b,4,1769947200", `"a\x1b[2J" holds an unprintable`},
 		{good + "\"a,b,4,1769947200\n" + good, "line 2: a double quote"},

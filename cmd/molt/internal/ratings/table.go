@@ -20,7 +20,8 @@ const (
 // A table reads the rows of a CSV.
 type table struct {
 	layout
-	line int // on which the latest row begins
+	line      int // on which the latest row begins
+	rowFields int // how many cells that row has, with the empty ones at its end
 
 	source *source
 	rows   *csv.Reader
@@ -69,9 +70,8 @@ func (t *table) next() (picked row, err error) {
 	if err != nil {
 		return picked, err
 	}
-	// A header may leave its last columns unnamed, but a stray separator shifts cells there too.
-	if len(cells) > t.width {
-		return picked, fmt.Errorf("there are %d columns, but line %d has %d: put a cell that holds %q in double quotes", len(cells), t.start, t.width, t.separator)
+	if err := t.checkWidth(cells); err != nil {
+		return picked, err
 	}
 	for role, column := range t.column {
 		if column >= len(cells) {
@@ -80,6 +80,20 @@ func (t *table) next() (picked row, err error) {
 		picked[role] = cells[column]
 	}
 	return picked, nil
+}
+
+// checkWidth refuses a row whose cells a stray separator may have shifted.
+func (t *table) checkWidth(cells []string) error {
+	const tooWide = "there are %d columns, but line %d has %d: put a cell that holds %q in double quotes"
+	switch {
+	case len(cells) > t.width:
+		// A header may leave its last columns unnamed, but shifted cells land there too.
+		return fmt.Errorf(tooWide, len(cells), t.start, t.width, t.separator)
+	case t.rowFields > t.fields && len(cells) > slices.Max(t.column[:])+1:
+		// A shifted cell may stand in an ignored column, whose own empty cell has been pushed out.
+		return fmt.Errorf(tooWide, t.rowFields, t.start, t.fields, t.separator)
+	}
+	return nil
 }
 
 func (t *table) nextCells() ([]string, error) {
@@ -98,6 +112,7 @@ func (t *table) nextCells() ([]string, error) {
 	} else {
 		t.line++ // the text has ended or failed before a whole cell
 	}
+	t.rowFields = len(cells)
 	return trimCells(cells), err
 }
 
