@@ -10,6 +10,7 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -18,6 +19,9 @@ import (
 	tr "github.com/molt-go/molt/e2e/internal/testregistry"
 	"github.com/molt-go/molt/moltnumber"
 	"github.com/molt-go/molt/moltprotocol"
+	"github.com/molt-go/molt/moltrust/artifact"
+	"github.com/molt-go/molt/moltrust/did"
+	"github.com/molt-go/molt/moltrust/revocation"
 	"github.com/molt-go/molt/moltsim"
 	"github.com/molt-go/molt/moltua"
 	"github.com/molt-go/molt/moltua/a2abridge"
@@ -53,12 +57,24 @@ func TestStoredFilesOfVersion2Open(t *testing.T) {
 	assert.Contains(t, testbin.Run(t, "chain", "verify", "--at=2027-01-01T00:00:00Z", "--root=molt-root.json", "--nation=SOLR=open", "refreshed.moltsim.json"), sim.Number.String())
 }
 
-// The DID was registered with old.key and rotated to next.key, which then proposed a proof.
+// The clock is fixed, since a proposal is refused on any day before its own.
+func TestStoredProposalOpens(t *testing.T) {
+	t.Chdir("testdata/files-v2")
+	verifier := tr.Must(artifact.NewVerifier(artifact.Config{
+		Resolver:   did.NewStatic(readFixtureJSON[*did.Document](t, ".", "did.json")),
+		Revocation: revocation.SkipChecks(),
+		Clock:      func() time.Time { return time.Date(2027, 1, 1, 0, 0, 0, 0, time.UTC) },
+	}))(t)
+	proposal := tr.Must(verifier.VerifyProposal(t.Context(), tr.Must(os.ReadFile("proposal.json"))(t)))(t)
+	summary, err := artifact.Interaction(proposal.Claims()).VerifyOutcome(tr.Must(os.ReadFile("record.json"))(t))
+	require.NoError(t, err)
+	assert.Equal(t, "Two nights, as booked", summary)
+}
+
+// The DID was registered with old.key and rotated to next.key.
 func TestStoredAccountsOpen(t *testing.T) {
 	dir := copyFixture(t, "files-v2")
 	in := func(name string) string { return filepath.Join(dir, name) }
-	shown := testbin.Run(t, "proof", "show", in("proposal.json"), "--record", in("record.json"), "--document", in("did.json"), "--offline")
-	assert.Contains(t, shown, "Two nights, as booked")
 
 	// The registry that wrote the accounts is gone, so a stand-in takes its place in them.
 	const id, apiKey, oldURL = "did:moltrust:d414c191a425746b", "mt_FLVKWWY5KVFWRHC24P7TK4GL6WX2CGBB4CITQN7AR2DHIVUJFTIT", "http://127.0.0.1:35789"
