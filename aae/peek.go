@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"encoding/json"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/molt-go/molt/internal/strictjson"
@@ -19,14 +20,19 @@ type Unverified struct {
 	// It is empty if the envelope stands alone.
 	Vertical string
 
-	// These are the credential's own dates, which may be narrower than its envelope's.
-	issuedAt, expiresAt time.Time
+	period period
+}
+
+// A period holds a credential's own dates, which may be narrower than its envelope's.
+type period struct {
+	start, end time.Time
+	endedBy    string // the member that gives end
 }
 
 // PeekChain reads 1 to 8 credentials, from a principal's down, and checks that each
 // only narrows the one before. It verifies no signature, date or revocation, so it
-// is for tools that show or extend a chain. Only a [Verifier] says whether to trust one.
-// The error is a [*Denial].
+// is for tools that show or extend a chain. A forged chain passes it: only a [Verifier]
+// says whether to trust one. The error is a [*Denial].
 func PeekChain(credentials []json.RawMessage, opts ...Option) ([]Unverified, error) {
 	if err := checkLength(credentials); err != nil {
 		return nil, err
@@ -47,16 +53,20 @@ func PeekChain(credentials []json.RawMessage, opts ...Option) ([]Unverified, err
 	return peeked, nil
 }
 
-// Evaluate is [Envelope.Evaluate] within the credential's own dates. It does not look
-// at the vertical, actions and constraints that a credential has beside its envelope.
-func (u Unverified) Evaluate(r Request) Decision {
+// EvaluateAsIfGenuine says what the credential would allow if it were genuine, for a
+// tool that explains one. It allows whatever a forger wrote, so never act on its
+// answer: use [Verifier.Authorize].
+//
+// It is [Envelope.Evaluate] within the credential's own dates. It does not look at the
+// links above, or at the vertical, actions and constraints beside the envelope.
+func (u Unverified) EvaluateAsIfGenuine(r Request) Decision {
 	switch d := u.Envelope.Evaluate(r); {
 	case d.Reason == Malformed, d.Reason == HolderBindingMismatch, d.Reason == CredentialExpired, d.Reason == NotYetValid:
 		return d
-	case !r.Time.Before(u.expiresAt):
-		return Decision{Reason: CredentialExpired, Rule: "expirationDate", Value: u.expiresAt.Format(time.RFC3339Nano)}
-	case r.Time.Before(u.issuedAt.Add(-earlySkew)):
-		return Decision{Reason: NotYetValid, Rule: "issuanceDate", Value: u.issuedAt.Format(time.RFC3339Nano)}
+	case !r.Time.Before(u.period.end):
+		return Decision{Reason: CredentialExpired, Rule: u.period.endedBy, Value: u.period.end.Format(time.RFC3339Nano)}
+	case r.Time.Before(u.period.start.Add(-earlySkew)):
+		return Decision{Reason: NotYetValid, Rule: "issuanceDate", Value: u.period.start.Format(time.RFC3339Nano)}
 	default:
 		return d
 	}
@@ -70,28 +80,28 @@ func peekLink(data []byte, o options) (Link, Unverified, error) {
 		return Link{}, Unverified{}, err
 	}
 	var c struct {
-		Issuer         json.RawMessage `json:"issuer"`
-		Subject        json.RawMessage `json:"credentialSubject"`
-		IssuanceDate   time.Time       `json:"issuanceDate"`
-		ValidFrom      time.Time       `json:"validFrom"`
-		ExpirationDate time.Time       `json:"expirationDate"`
-		ValidUntil     time.Time       `json:"validUntil"`
+		Types   json.RawMessage `json:"type"`
+		Issuer  json.RawMessage `json:"issuer"`
+		Subject json.RawMessage `json:"credentialSubject"`
 	}
 	if err := strictjson.Unmarshal(data, &c); err != nil {
 		return Link{}, Unverified{}, fmt.Errorf("%w credential: %w", moltrust.ErrMalformed, err)
 	}
+	var types []string
+	_ = json.Unmarshal(c.Types, &types) // A credential that stands alone has two types, so a list.
+	if kind.Kind != artifact.KindAuthorization && !slices.Contains(types, credentialType) {
+		return Link{}, Unverified{}, malformed("type", "must include "+credentialType+" or "+string(artifact.KindAuthorization))
+	}
 	if id := strictjson.Member(c.Issuer, "id"); id != nil {
 		c.Issuer = id
-	}
-	var issuer string
-	if json.Unmarshal(c.Issuer, &issuer) != nil {
-		return Link{}, Unverified{}, malformed("issuer", "must be a DID")
 	}
 	a, err := peekSubject(kind.Kind, c.Subject)
 	if err != nil {
 		return Link{}, Unverified{}, err
 	}
-	a.Issuer = issuer
+	if json.Unmarshal(c.Issuer, &a.Issuer) != nil {
+		return Link{}, Unverified{}, malformed("issuer", "must be a DID")
+	}
 	link := Link{ID: kind.ID}
 	if kind.Kind == artifact.KindAuthorization {
 		link.Authorization = &a
@@ -99,10 +109,34 @@ func peekLink(data []byte, o options) (Link, Unverified, error) {
 	if link.Envelope, err = parseWithin(a.Envelope, a.Issuer, a.Subject, o); err != nil {
 		return Link{}, Unverified{}, err
 	}
-	return link, Unverified{
-		ID: link.ID, Envelope: link.Envelope, Vertical: a.Vertical,
-		issuedAt: cmp.Or(c.ValidFrom, c.IssuanceDate), expiresAt: cmp.Or(c.ValidUntil, c.ExpirationDate),
-	}, nil
+	p, err := peekPeriod(data)
+	return link, Unverified{ID: link.ID, Envelope: link.Envelope, Vertical: a.Vertical, period: p}, err
+}
+
+func peekPeriod(credential []byte) (period, error) {
+	var c struct {
+		IssuanceDate   time.Time `json:"issuanceDate"`
+		ValidFrom      time.Time `json:"validFrom"`
+		ExpirationDate time.Time `json:"expirationDate"`
+		ValidUntil     time.Time `json:"validUntil"`
+		Proof          struct {
+			Expires time.Time `json:"expires"`
+		} `json:"proof"`
+	}
+	if err := strictjson.Unmarshal(credential, &c); err != nil {
+		return period{}, fmt.Errorf("%w credential: %w", moltrust.ErrMalformed, err)
+	}
+	p := period{cmp.Or(c.IssuanceDate, c.ValidFrom), cmp.Or(c.ExpirationDate, c.ValidUntil), "expirationDate"}
+	switch {
+	case p.start.IsZero() || p.end.IsZero():
+		return period{}, malformed("", "needs issuanceDate and expirationDate, or validFrom and validUntil")
+	case !p.start.Equal(cmp.Or(c.ValidFrom, p.start)) || !p.end.Equal(cmp.Or(c.ValidUntil, p.end)):
+		return period{}, malformed("", "has a validFrom or validUntil that disagrees with its issuanceDate or expirationDate")
+	}
+	if end := c.Proof.Expires; !end.IsZero() && end.Before(p.end) {
+		p.end, p.endedBy = end, "proof.expires"
+	}
+	return p, nil
 }
 
 func peekSubject(kind artifact.Kind, data []byte) (a artifact.Authorization, err error) {

@@ -20,6 +20,9 @@ func TestPeekChainAgreesWithTheVerifier(t *testing.T) {
 		return artifact.Authorization{Actions: actions, Vertical: "moltrust/travel"}
 	}
 	agent, embedded := w.grant(w.top()), w.embed(w.top(), may("transact", "delegate"))
+	edited := func(old, replacement string) []json.RawMessage {
+		return []json.RawMessage{bytes.Replace(agent.chain[0], []byte(old), []byte(replacement), 1)}
+	}
 	for name, c := range map[string]struct {
 		chain []json.RawMessage
 		want  aae.Reason
@@ -30,6 +33,9 @@ func TestPeekChainAgreesWithTheVerifier(t *testing.T) {
 		"none":        {nil, aae.CredentialMissing},
 		"too long":    {slices.Repeat(agent.chain, 9), aae.DelegationInvalid},
 		"no object":   {[]json.RawMessage{[]byte("7")}, aae.Malformed},
+		"other type":  {edited(`"AgentAuthorizationEnvelope"`, `"Draft"`), aae.Malformed},
+		"two ends":    {edited(`{`, `{"validUntil":"2099-01-01T00:00:00Z",`), aae.Malformed},
+		"no start":    {edited(`"issuanceDate"`, `"issued"`), aae.Malformed},
 		"wider":       {w.grant(agent, func(t *aae.Terms) { t.Mandate.AllowedActions = []string{"**"} }).chain, aae.DelegationInvalid},
 		"mixed":       {w.grant(embedded).chain, aae.DelegationInvalid},
 		"more action": {w.embed(embedded, may("endorse")).chain, aae.DelegationInvalid},
@@ -62,10 +68,15 @@ func TestAPeekedCredentialKeepsItsOwnDates(t *testing.T) {
 	require.NoError(t, err)
 	for after, want := range map[time.Duration]aae.Reason{0: aae.Allowed, time.Minute: aae.CredentialExpired, -time.Minute: aae.NotYetValid} {
 		r := aae.Request{Time: noon.Add(after), Holder: agent.DID(), Action: "book"}
-		assert.Equal(t, want, peeked[0].Evaluate(r).Reason, after)
+		assert.Equal(t, want, peeked[0].EvaluateAsIfGenuine(r).Reason, after)
 		assert.True(t, peeked[0].Envelope.Evaluate(r).Allowed(), after)
 	}
-	assert.Equal(t, aae.Malformed, aae.Unverified{}.Evaluate(aae.Request{}).Reason)
+	assert.Equal(t, aae.Malformed, aae.Unverified{}.EvaluateAsIfGenuine(aae.Request{}).Reason)
+
+	ending := bytes.Replace(agent.chain[0], []byte(`"proof":{`), []byte(`"proof":{"expires":"`+noon.Format(time.RFC3339)+`",`), 1)
+	peeked, err = aae.PeekChain([]json.RawMessage{ending})
+	require.NoError(t, err)
+	assert.Equal(t, "proof.expires", peeked[0].EvaluateAsIfGenuine(aae.Request{Time: noon, Holder: agent.DID(), Action: "book"}).Rule)
 }
 
 func FuzzPeekChain(f *testing.F) {

@@ -96,7 +96,7 @@ checked, and nothing is counted: say what has been used with --spent and its lik
 // evaluateChain asks the last link and then those above it, each about its own holder.
 func evaluateChain(chain []aae.Unverified, r aae.Request, parentSpent []string) aae.Decision {
 	last := len(chain) - 1
-	decision := chain[last].Evaluate(r)
+	decision := chain[last].EvaluateAsIfGenuine(r)
 	if !decision.Allowed() && decision.Requires == "" {
 		return decision
 	}
@@ -106,7 +106,8 @@ func evaluateChain(chain []aae.Unverified, r aae.Request, parentSpent []string) 
 			r.Spent = aae.Amount(parentSpent[i])
 		}
 		// A link narrows those above, so they require nothing that the last does not.
-		if above := link.Evaluate(r); !above.Allowed() && above.Requires == "" {
+		above := link.EvaluateAsIfGenuine(r)
+		if !above.Allowed() && above.Requires == "" {
 			above.Rule = fmt.Sprintf("credentials[%d].%s", i, above.Rule)
 			return above
 		}
@@ -119,6 +120,9 @@ func warnOfChain(cmd *cobra.Command, chain []aae.Unverified, r aae.Request) {
 	out := cmd.ErrOrStderr()
 	if chain[0].Vertical != "" {
 		fmt.Fprintln(out, "not checked: the vertical, actions and constraints that the credential has beside its envelope")
+	}
+	if chain[len(chain)-1].Envelope.Terms().Validity.SingleUse {
+		fmt.Fprintln(out, "not checked: whether its single use has been used up")
 	}
 	if len(chain) > 1 {
 		fmt.Fprintln(out, "not checked: the hourly counts, single uses and sub-agent places that other agents have used up")
