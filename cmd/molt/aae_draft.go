@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
@@ -82,6 +83,9 @@ func (f *grantFlags) fromFile(cmd *cobra.Command, d draft) (*aae.Envelope, error
 	if err != nil {
 		return nil, err
 	}
+	if err := checkNothingIsIdle(file.data, e, d.parent); err != nil {
+		return nil, file.explain(err)
+	}
 	switch v := e.Terms().Validity; {
 	case v.Issuer != d.issuer:
 		err = fmt.Errorf("its issuer is %s, but the key signs as %s; leave validity.issuer out", v.Issuer, d.issuer)
@@ -98,6 +102,26 @@ func (f *grantFlags) fromFile(cmd *cobra.Command, d draft) (*aae.Envelope, error
 		err = aae.CheckAttenuation(d.parent, e)
 	}
 	return e, file.explain(err)
+}
+
+// checkNothingIsIdle refuses what reads as a restriction and has no effect. Verifiers
+// pass over an unknown member, but here it may be a misspelt end that has been filled in.
+func checkNothingIsIdle(data []byte, e, parent *aae.Envelope) error {
+	var known struct {
+		Mandate     json.RawMessage `json:"mandate"`
+		Constraints json.RawMessage `json:"constraints"`
+		Validity    aae.Validity    `json:"validity"`
+	}
+	if err := strictjson.UnmarshalClosed(data, &known); err != nil {
+		return fmt.Errorf("%w; it would have no effect, so correct or remove it", err)
+	}
+	inherited := parent.Terms().Mandate.DeniedActions
+	for _, pattern := range e.Terms().Mandate.DeniedActions {
+		if !onePattern(pattern) && !slices.Contains(inherited, pattern) {
+			return fmt.Errorf("mandate.deniedActions: %q is not one pattern; give each an entry of its own", pattern)
+		}
+	}
+	return nil
 }
 
 // complete adds the missing members of validity. It leaves every other member as it

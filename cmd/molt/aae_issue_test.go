@@ -154,6 +154,9 @@ func TestIssueFillsInAFile(t *testing.T) {
 	assert.Equal(t, terms.Validity.ExpiresAt, child.Validity.ExpiresAt)
 	assertRefused(t, "jurisdictions[1]", agent.grantArgs(chain, helper, elsewhere+file(strings.Replace(narrower, "NO", "SE", 1)))...)
 
+	runTogether := shopperTerms(t, "shop/refund", `"shop/refund, shop/gift"`)
+	assertRefused(t, "is not one pattern", alice.grantArgs("", agent, elsewhere+" --valid-for 1h"+file(runTogether))...)
+
 	timed := shopperTerms(t) + "  duration: {ttl: 600}\n"
 	_, terms = alice.grant(t, "", agent, elsewhere+file(timed))
 	assert.Equal(t, 10*time.Minute, terms.Validity.ExpiresAt.Sub(terms.Validity.IssuedAt))
@@ -166,6 +169,8 @@ func TestIssueFillsInAFile(t *testing.T) {
 		"{issuedAt: 2020-01-01T00:00:00Z}":            "it ended at 2020-01-01T00:10:00Z",
 		"{issuedAt: 2020-01-01}":                      "RFC 3339",
 		"{ExpiresAt: 2020-01-01T00:00:00Z}":           `must be spelled "expiresAt" (line 17)`,
+		"{expiry: 2020-01-01T00:00:00Z}":              "expiry",
+		"{}\nvalidty: {singleUse: true}":              "validty",
 		"[]":                                          "an envelope is an object",
 	} {
 		assertRefused(t, want, alice.grantArgs("", agent, elsewhere+file(timed+"validity: "+validity))...)

@@ -61,12 +61,15 @@ func (f *termsFlags) check(cmd *cobra.Command) error {
 		return usagef("--purpose is empty")
 	}
 	for _, pattern := range slices.Concat(f.actions, f.denied, f.resources) {
-		if pattern == "" || strings.ContainsAny(pattern, ", \t\n") {
+		if !onePattern(pattern) {
 			return usagef("%q is not one pattern; repeat the flag for each", pattern)
 		}
 	}
 	return nil
 }
+
+// onePattern is false for several that have run together, which as a denial would deny nothing.
+func onePattern(text string) bool { return text != "" && !strings.ContainsAny(text, ", \t\n") }
 
 // apply writes the flags into t, which is empty or a copy of the parent's terms.
 func (f *termsFlags) apply(t *aae.Terms) error {
