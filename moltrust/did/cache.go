@@ -23,7 +23,8 @@ const (
 // and never serves a document past its time, even if the source is down.
 //
 // When a signature does not fit a cached document, [Verify] has the cache ask
-// again, at most once a second for each DID. A new key thus works at once.
+// again, at most once a second for each DID. A new key thus works at once, unless
+// the cache has just asked again about that DID. Then it is refused for up to a second.
 type Cache struct {
 	next Resolver
 	docs *cache.Cache[string, *cached]
