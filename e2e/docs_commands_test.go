@@ -24,6 +24,7 @@ import (
 const docsPrelude = `
 # Each job gets a process group, so that the program behind "go run" ends too.
 set -m
+set -o pipefail
 trap 'for job in $(jobs -p); do kill -- -$job 2>/dev/null || true; done; wait' EXIT
 trap 'echo "failed: $BASH_COMMAND" >&2' ERR
 
@@ -60,7 +61,8 @@ func TestCommandsInTheDocsRun(t *testing.T) {
 				script = regexp.MustCompile(`(--dir )dev\b|( )dev(/)`).ReplaceAllString(script, "$1$2"+dir+"$3")
 				dir = testenv.Root(t)
 			}
-			output := runScript(t, dir, waitingForServers(withFreePorts(t, script)))
+			script = strings.ReplaceAll(script, "\\\n", "") // one command on each line
+			output := runScript(t, dir, expectingRefusals(waitingForServers(withFreePorts(t, script))))
 			if name == "docs/tutorial.md" {
 				assertShows(t, output, strings.Join(codeBlocks(page, "text"), ""))
 			}
@@ -87,8 +89,13 @@ func withFreePorts(t *testing.T, script string) string {
 
 // waitingForServers hands each command that ends in "&" to serve, unless it redirects its own output.
 func waitingForServers(script string) string {
-	script = strings.ReplaceAll(script, "\\\n", "")
 	return regexp.MustCompile(`(?m)^([^>#\n]*) &( +#.*)?$`).ReplaceAllString(script, "serve $1")
+}
+
+// expectingRefusals makes a command that is followed by "|| true" or "|| echo" fail the test unless it exits with 1.
+func expectingRefusals(script string) string {
+	return regexp.MustCompile(`(?m)^(.*) \|\| (true|echo .*?)( +#.*)?$`).ReplaceAllString(script,
+		`status=0; $1 || { status=$$?; (exit $$status) || $2; }; [ $$status = 1 ]`)
 }
 
 func runScript(t *testing.T, dir, script string) string {
