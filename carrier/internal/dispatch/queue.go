@@ -90,7 +90,7 @@ func (d *Dispatcher) ringEach(ctx context.Context, a *agent.Agent, page []*task.
 	return moved, nil
 }
 
-var errObstacle = errors.New("the webhook cannot be rung now")
+var errObstacle = errors.New("nothing can be delivered to the webhook now")
 
 // ringQueued leases a turn and rings for it. Unless the agent says how many tasks
 // it takes at once, it then waits as long as a caller would.

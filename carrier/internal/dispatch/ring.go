@@ -117,7 +117,7 @@ func (r *Ring) adopt() bool {
 
 func (r *Ring) finish(t *task.Task, err error) {
 	if err != nil {
-		r.d.Logger.Error("storing the outcome of a ring failed", "task", r.task.ID, "error", err)
+		r.d.Logger.Error("storing the outcome of a delivery failed", "task", r.task.ID, "error", err)
 	}
 	r.settleWith(t, err)
 	r.mu.Lock()
