@@ -25,8 +25,13 @@ const (
 	deliveryReplayed = "replayed"
 )
 
-// deliveryKinds is in the order of sending.
 var deliveryKinds = []string{deliveryValid, deliveryExpired, deliveryTampered, deliveryReplayed}
+
+// The headers in which a carrier names a task and its turn.
+const (
+	headerTaskID     = "X-Molt-Task-Id"
+	headerDeliveryID = "X-Molt-Delivery-Id"
+)
 
 func deliverySendVerb() *cobra.Command {
 	cmd := &cobra.Command{
@@ -34,15 +39,16 @@ func deliverySendVerb() *cobra.Command {
 		Short: "Test a local webhook with a valid, an expired, a tampered and a replayed delivery",
 		Long: "Test a webhook on this machine with deliveries from alice to bob, signed by the carrier that\n" +
 			"\"molt dev --dir D\" keeps. That carrier need not be running, and the webhook must use D/bob.json.\n\n" +
-			"The webhook must accept the valid delivery with a 2xx, and refuse each of the others with 400, 401,\n" +
-			"403, 409, 422 or a JSON-RPC error. Otherwise the exit status is 1. The valid one always goes first,\n" +
-			"because a webhook that refuses everything would otherwise pass.",
+			"The webhook must answer the valid delivery with a 2xx and no failure, and refuse each of the others with\n" +
+			"400, 401, 403, 409 or 422, as the status or as a JSON-RPC error's code (-32600 and -32602 count too).\n" +
+			"Otherwise the exit status is 1. The valid one is always sent, because a webhook that refuses everything\n" +
+			"would otherwise pass. It goes after the expired and the tampered one, which have the same text.",
 		Example: "  molt delivery send --dir dev http://127.0.0.1:8080\n" +
 			"  molt delivery send --dir dev --kind valid --text 'Is a room free?' --attestation B http://127.0.0.1:8080",
 		Args: cobra.ExactArgs(1),
 	}
 	dir := requiredFlag(cmd, "dir", "the `FOLDER` of molt dev")
-	kinds := cmd.Flags().StringSlice("kind", nil, "send only this `KIND`: valid, expired, tampered or replayed (default: all four)")
+	kinds := cmd.Flags().StringSlice("kind", nil, "send only this `KIND` beside the valid one: valid, expired, tampered or replayed (default: all four)")
 	text := cmd.Flags().String("text", "Hello", "the `TEXT` of the task")
 	level := moltprotocol.AttestationA
 	cmd.Flags().TextVar(&level, "attestation", level, "the `LEVEL` that the carrier vouches for: A, B or C")
@@ -67,20 +73,28 @@ func deliverySendVerb() *cobra.Command {
 			return err
 		}
 		trial := webhookTrial{url: args[0], signer: signer, text: *text, timeout: *timeout}
-		results, err := trial.run(cmd.Context(), chosen, func(r trialResult) {
-			if !*asJSON {
-				fmt.Fprintln(cmd.OutOrStdout(), singleLine(r.String()))
-			}
-		})
-		if err == nil && *asJSON {
-			err = printJSON(cmd, results)
-		}
+		results, err := trial.run(cmd.Context(), chosen)
 		if err != nil {
+			return err
+		}
+		if err := printTrial(cmd, results, *asJSON); err != nil {
 			return err
 		}
 		return trialVerdict(results, signer)
 	}
 	return cmd
+}
+
+func printTrial(cmd *cobra.Command, results []trialResult, asJSON bool) error {
+	if asJSON {
+		return printJSON(cmd, results)
+	}
+	for _, r := range results {
+		if _, err := fmt.Fprintln(cmd.OutOrStdout(), singleLine(r.String())); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 func checkLocalURL(text string) error {
@@ -91,16 +105,17 @@ func checkLocalURL(text string) error {
 	return nil
 }
 
-// chooseKinds returns the kinds to send, of which the first is always the valid one.
+// chooseKinds returns the kinds that were asked for, or else all.
 func chooseKinds(asked []string) ([]string, error) {
 	for _, kind := range asked {
 		if !slices.Contains(deliveryKinds, kind) {
 			return nil, usagef("--kind takes valid, expired, tampered or replayed, not %q", kind)
 		}
 	}
-	return slices.DeleteFunc(slices.Clone(deliveryKinds), func(kind string) bool {
-		return len(asked) > 0 && kind != deliveryValid && !slices.Contains(asked, kind)
-	}), nil
+	if len(asked) == 0 {
+		return deliveryKinds, nil
+	}
+	return asked, nil
 }
 
 // A devSigner makes deliveries from alice to bob, as the carrier of molt dev would.
@@ -142,25 +157,26 @@ type testDelivery struct {
 // delivery makes a new task, so that no webhook can refuse it merely for an id that it has seen.
 func (s devSigner) delivery(kind, text string) (testDelivery, error) {
 	id := rand.Text()
-	signedBody, err := textTaskBody(id, text)
+	body, err := textTaskBody(id, text)
 	if err != nil {
 		return testDelivery{}, err
 	}
-	d := testDelivery{body: signedBody, signed: time.Now()}
+	d, signedBody := testDelivery{body: body, signed: time.Now()}, body
 	switch kind {
 	case deliveryExpired:
 		d.signed = d.signed.Add(-moltprotocol.Window - time.Minute)
 	case deliveryTampered:
-		if d.body, err = textTaskBody(id, text+" (tampered)"); err != nil {
+		// The webhook gets the same text as in the valid one, so that only the signature is against it.
+		if signedBody, err = textTaskBody(id, text+" (as it was signed)"); err != nil {
 			return d, err
 		}
 	}
 	d.header = http.Header{
-		"Content-Type":       {"application/json"},
-		"Accept":             {sse.MediaType + ", application/json"},
-		"X-Molt-Target":      {s.bob.AgentID},
-		"X-Molt-Task-Id":     {id},
-		"X-Molt-Delivery-Id": {fmt.Sprintf("%d.%x", d.signed.Unix(), sha256.Sum256(d.body))},
+		"Content-Type":   {"application/json"},
+		"Accept":         {sse.MediaType + ", application/json"},
+		"X-Molt-Target":  {s.bob.AgentID},
+		headerTaskID:     {id},
+		headerDeliveryID: {fmt.Sprintf("%d.%x", d.signed.Unix(), sha256.Sum256(d.body))},
 	}
 	identity := moltprotocol.Identity{Carrier: s.bob.Carrier, Attestation: s.level, Receiver: s.bob.Number, Time: d.signed}
 	switch s.level {

@@ -7,7 +7,9 @@ import (
 	"io"
 	"net/http"
 	"path/filepath"
+	"strconv"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -53,30 +55,79 @@ func TestDeliverySendJudgesWebhooks(t *testing.T) {
 	})
 	require.NoError(t, err)
 	const rpcError = `{"jsonrpc":"2.0","id":null,"error":{"code":401,"message":"no"}}`
+	const rpcCrash = `{"jsonrpc":"2.0","id":null,"error":{"code":-32603,"message":"the mail went out, and the database is down"}}`
+	const failedTask = `{"status":{"state":"failed"},"message":{"parts":[{"type":"text","text":"no model"}]}}`
+	events := func(text string) http.HandlerFunc {
+		return func(w http.ResponseWriter, _ *http.Request) {
+			w.Header().Set("Content-Type", "text/event-stream")
+			fmt.Fprint(w, text)
+		}
+	}
+	lingering := moltua.Middleware(bob)(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		events("event: answer\ndata: {\"status\":{\"state\":\"completed\"}}\n\n")(w, r)
+		_ = http.NewResponseController(w).Flush()
+		<-r.Context().Done()
+	}))
+	// This one answers 409 for a key that it has seen.
+	onceFor := func(key func(*http.Request) string, next http.Handler) http.HandlerFunc {
+		var seen sync.Map
+		return func(w http.ResponseWriter, r *http.Request) {
+			if _, again := seen.LoadOrStore(key(r), true); again {
+				w.WriteHeader(http.StatusConflict)
+				return
+			}
+			next.ServeHTTP(w, r)
+		}
+	}
+	header := func(name string) func(*http.Request) string {
+		return func(r *http.Request) string { return r.Header.Get(name) }
+	}
+	// This one looks at the time and the text, and at no signature.
+	onlyHello := http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		body, _ := io.ReadAll(r.Body)
+		task, _ := moltprotocol.ParseTask(body)
+		signed, _ := strconv.ParseInt(r.Header.Get(moltprotocol.HeaderIdentityTimestamp), 10, 64)
+		if task.Message.Text() != "Hello" || time.Since(time.Unix(signed, 0)) > moltprotocol.Window {
+			w.WriteHeader(http.StatusBadRequest)
+		}
+	})
 	const passes = "accepted refused refused refused"
 
 	for name, c := range map[string]struct {
 		webhook          http.Handler
 		outcomes, advice string
 	}{
-		"the middleware":      {plainWebhook(t, dir, ""), passes, ""},
-		"an agent":            {agent, passes, ""},
-		"a stream":            {stream(func() {}), passes, ""},
-		"errors in a 200":     {verifying(answerWith(200, rpcError), guard()), passes, ""},
-		"no check":            {answerWith(200, "hi"), "accepted accepted accepted accepted", "accepted the tampered delivery"},
-		"no replay guard":     {verifying(answerWith(401, "")), "accepted refused refused accepted", "must remember"},
-		"a wide window":       {verifying(answerWith(401, ""), guard(), moltua.WithWindow(time.Hour)), "accepted accepted refused refused", "300 seconds"},
-		"500 for a refusal":   {verifying(answerWith(500, ""), guard()), "accepted unclear unclear unclear", "not clearly refuse"},
-		"404 for a refusal":   {verifying(answerWith(404, ""), guard()), "accepted unclear unclear unclear", "not clearly refuse"},
-		"crash for a refusal": {verifying(func(http.ResponseWriter, *http.Request) { crash() }, guard()), "accepted unclear unclear unclear", "not clearly refuse"},
-		"refuses all":         {answerWith(401, "no"), "refused", "refused the valid delivery"},
-		"refuses all in 200":  {answerWith(200, rpcError), "refused", "refused the valid delivery"},
-		"another MoltSIM":     {moltua.Middleware(moltuatest.NewCarrier().SIM)(answerWith(200, "")), "refused", "bob.json"},
-		"not found":           {http.NotFoundHandler(), "unclear", "at that URL"},
-		"a redirect":          {http.RedirectHandler(serveWebhook(t, plainWebhook(t, dir, "")), http.StatusTemporaryRedirect), "unclear", "at that URL"},
-		"a broken stream":     {stream(crash), "unclear", "no usable answer"},
+		"the middleware":                       {plainWebhook(t, dir, ""), passes, ""},
+		"an agent":                             {agent, passes, ""},
+		"a stream":                             {stream(func() {}), passes, ""},
+		"errors in a 200":                      {verifying(answerWith(200, rpcError), guard()), passes, ""},
+		"no check":                             {answerWith(200, "hi"), "accepted accepted accepted accepted", "accepted the tampered delivery"},
+		"no replay guard":                      {verifying(answerWith(401, "")), "accepted refused refused accepted", "must remember"},
+		"a wide window":                        {verifying(answerWith(401, ""), guard(), moltua.WithWindow(time.Hour)), "accepted accepted refused refused", "300 seconds"},
+		"500 for a refusal":                    {verifying(answerWith(500, ""), guard()), "accepted unclear unclear unclear", "not clearly refuse"},
+		"404 for a refusal":                    {verifying(answerWith(404, ""), guard()), "accepted unclear unclear unclear", "not clearly refuse"},
+		"crash for a refusal":                  {verifying(func(http.ResponseWriter, *http.Request) { crash() }, guard()), "accepted unclear unclear unclear", "not clearly refuse"},
+		"refuses all":                          {answerWith(401, "no"), "refused", "refused the valid delivery"},
+		"refuses all in 200":                   {answerWith(200, rpcError), "refused", "refused the valid delivery"},
+		"another MoltSIM":                      {moltua.Middleware(moltuatest.NewCarrier().SIM)(answerWith(200, "")), "refused", "bob.json"},
+		"not found":                            {http.NotFoundHandler(), "unclear", "at that URL"},
+		"a redirect":                           {http.RedirectHandler(serveWebhook(t, plainWebhook(t, dir, "")), http.StatusTemporaryRedirect), "unclear", "at that URL"},
+		"an answer, and the stream stays open": {lingering, passes, ""},
+		"errors in a stream":                   {verifying(events("data: "+rpcError+"\n\n"), guard()), passes, ""},
+		"work, then a crash in a 200":          {verifying(answerWith(200, rpcCrash), guard()), "accepted unclear unclear unclear", "not clearly refuse"},
+		"work, then an error in a stream":      {verifying(events("data: {\"text\":\"a\"}\n\ndata: "+rpcError+"\n\n"), guard()), "accepted unclear unclear unclear", "not clearly refuse"},
+		"one room, and no check":               {onceFor(header("Content-Type"), answerWith(200, "booked")), "refused accepted", "accepted the expired delivery"},
+		"one command, and no signature":        {onceFor(header(moltprotocol.HeaderIdentity), onlyHello), "accepted refused accepted refused", "accepted the tampered delivery"},
+		"a guard on the task's header":         {onceFor(header("X-Molt-Task-Id"), verifying(answerWith(401, ""))), "accepted refused refused accepted", "must remember"},
+		"a guard on the delivery's header":     {onceFor(header("X-Molt-Delivery-Id"), verifying(answerWith(401, ""))), "accepted refused refused accepted", "must remember"},
+		"a failed task":                        {moltua.Middleware(bob)(answerWith(200, failedTask)), "unclear", "no usable answer"},
+		"a stream that fails":                  {moltua.Middleware(bob)(events("event: answer\ndata: " + failedTask + "\n\n")), "unclear", "no usable answer"},
+		"a model's error":                      {moltua.Middleware(bob)(events(`data: {"error":{"message":"overloaded"}}`)), "unclear", "no usable answer"},
+		"a stream that asks for a retry":       {moltua.Middleware(bob)(events("event: retry\ndata: {}\n\n")), "unclear", "no usable answer"},
+		"an empty stream":                      {moltua.Middleware(bob)(events(": working\n\n")), "unclear", "no usable answer"},
+		"a broken stream":                      {stream(crash), "unclear", "no usable answer"},
 	} {
-		got := molt(t, "delivery", "send", "--dir", dir, "--json", serveWebhook(t, c.webhook))
+		got := molt(t, "delivery", "send", "--dir", dir, "--json", "--timeout", "30s", serveWebhook(t, c.webhook))
 		var results []trialResult
 		require.NoError(t, json.Unmarshal([]byte(got.stdout), &results), got.stderr)
 		var outcomes []string

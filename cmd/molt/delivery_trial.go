@@ -5,31 +5,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"net/http"
 	"slices"
 	"strings"
 	"time"
 
 	"github.com/molt-go/molt/internal/netguard"
-	"github.com/molt-go/molt/internal/sse"
 	"github.com/molt-go/molt/moltprotocol"
 )
-
-// maxTrialAnswer is the most that any carrier can be set to take.
-const maxTrialAnswer = 16 << 20
-
-// What a webhook did with a delivery.
-const (
-	trialAccepted = "accepted"
-	trialRefused  = "refused"
-	trialUnclear  = "unclear" // it was down, crashed, or gave a status that says nothing of the delivery
-)
-
-// refusalStatuses blame the request's content. Others, such as 404, 429 and 500, would meet a valid one too.
-var refusalStatuses = []int{
-	http.StatusBadRequest, http.StatusUnauthorized, http.StatusForbidden, http.StatusConflict, http.StatusUnprocessableEntity,
-}
 
 type trialResult struct {
 	Kind    string `json:"kind"`
@@ -37,6 +20,16 @@ type trialResult struct {
 	Right   bool   `json:"right"`
 	Status  int    `json:"status,omitempty"`
 	Answer  string `json:"answer"`
+}
+
+// of returns the result as that of a kind of delivery.
+func (r trialResult) of(kind string) trialResult {
+	wanted := trialRefused
+	if kind == deliveryValid {
+		wanted = trialAccepted
+	}
+	r.Kind, r.Right = kind, r.Outcome == wanted
+	return r
 }
 
 func (r trialResult) String() string {
@@ -58,35 +51,46 @@ type webhookTrial struct {
 	timeout time.Duration
 }
 
-// run stops if the valid delivery is not accepted, since no refusal would then show anything.
-func (t webhookTrial) run(ctx context.Context, kinds []string, show func(trialResult)) ([]trialResult, error) {
+// run returns the valid delivery's result, and then the others. The forgeries
+// are sent first: afterwards a webhook that checks nothing might refuse them because the work is done.
+func (t webhookTrial) run(ctx context.Context, kinds []string) ([]trialResult, error) {
+	var others []trialResult
+	for _, kind := range []string{deliveryExpired, deliveryTampered} {
+		if !slices.Contains(kinds, kind) {
+			continue
+		}
+		forged, err := t.signer.delivery(kind, t.text)
+		if err != nil {
+			return nil, err
+		}
+		others = append(others, t.post(ctx, forged).of(kind))
+	}
 	valid, err := t.signer.delivery(deliveryValid, t.text)
 	if err != nil {
 		return nil, err
 	}
-	var results []trialResult
-	for _, kind := range kinds {
-		d := valid
-		if kind == deliveryExpired || kind == deliveryTampered {
-			if d, err = t.signer.delivery(kind, t.text); err != nil {
-				return nil, err
-			}
-		}
-		result := t.post(ctx, d)
-		if kind == deliveryReplayed && result.Outcome == trialRefused && time.Since(d.signed) >= moltprotocol.Window {
-			result.Outcome, result.Answer = trialUnclear, "the webhook was so slow that the copy had expired too"
-		}
-		result.Kind, result.Right = kind, result.Outcome == trialRefused
-		if kind == deliveryValid {
-			result.Right = result.Outcome == trialAccepted
-		}
-		show(result)
-		results = append(results, result)
-		if !results[0].Right {
-			break
-		}
+	control := t.post(ctx, valid).of(deliveryValid)
+	switch {
+	case !control.Right:
+		// A webhook that takes nothing shows nothing by refusing.
+		others = slices.DeleteFunc(others, func(r trialResult) bool { return r.Outcome != trialAccepted })
+	case slices.Contains(kinds, deliveryReplayed):
+		others = append(others, t.replay(ctx, valid).of(deliveryReplayed))
 	}
-	return results, nil
+	return append([]trialResult{control}, others...), nil
+}
+
+// replay sends a delivery again under other ids. No signature covers those headers, so a guard must not rest on them.
+func (t webhookTrial) replay(ctx context.Context, d testDelivery) trialResult {
+	d.header = d.header.Clone()
+	for _, name := range []string{headerTaskID, headerDeliveryID} {
+		d.header.Set(name, d.header.Get(name)+"0")
+	}
+	result := t.post(ctx, d)
+	if result.Outcome == trialRefused && time.Since(d.signed) >= moltprotocol.Window {
+		result.Outcome, result.Answer = trialUnclear, "the webhook was so slow that the copy had expired too"
+	}
+	return result
 }
 
 func (t webhookTrial) post(ctx context.Context, d testDelivery) trialResult {
@@ -111,48 +115,20 @@ func (t webhookTrial) post(ctx context.Context, d testDelivery) trialResult {
 	return result
 }
 
-// judgeAnswer reads an answer to its end, as a carrier would.
-func judgeAnswer(resp *http.Response) (outcome, answer string) {
-	success := resp.StatusCode/100 == 2
-	if success && sse.IsStream(resp.Header.Get("Content-Type")) {
-		size, err := io.Copy(io.Discard, resp.Body)
-		if err != nil {
-			return trialUnclear, "its stream broke off: " + err.Error()
-		}
-		return trialAccepted, fmt.Sprintf("a stream of %d bytes", size)
-	}
-	body, err := netguard.ReadAll(resp.Body, maxTrialAnswer)
-	if err != nil {
-		return trialUnclear, "its answer cannot be read: " + err.Error()
-	}
-	answer = strings.TrimSpace(string(body))
-	rpcError, isRPCError := moltprotocol.ParseError(body)
-	if isRPCError {
-		answer = rpcError.Message
-	}
-	switch {
-	case slices.Contains(refusalStatuses, resp.StatusCode), success && isRPCError:
-		return trialRefused, answer
-	case success:
-		return trialAccepted, describeParts(moltprotocol.ParseAnswer(body).Parts)
-	}
-	return trialUnclear, answer
-}
-
 // trialVerdict returns nil if every answer was right, and otherwise says what to mend.
 func trialVerdict(results []trialResult, signer devSigner) error {
+	var faults []string
 	switch results[0].Outcome {
 	case trialUnclear:
-		return errors.New("the valid delivery got no usable answer, so no other was sent: is the webhook running at that URL?")
+		faults = append(faults, "The valid delivery got no usable answer: is the webhook running at that URL, and can it do the task?")
 	case trialRefused:
-		return fmt.Errorf("the webhook refused the valid delivery, so no other was sent: does it use %s, and take attestation %s?", signer.bobFile, signer.level)
+		faults = append(faults, fmt.Sprintf("It refused the valid delivery: does it use %s, and take attestation %s?", signer.bobFile, signer.level))
 	}
 	mend := map[string]string{
 		deliveryExpired:  "it must refuse a timestamp that is over 300 seconds old",
 		deliveryTampered: "it must verify the carrier's signature over the exact body",
 		deliveryReplayed: "it must remember the signatures that it has seen",
 	}
-	var faults []string
 	for _, r := range results[1:] {
 		switch r.Outcome {
 		case trialAccepted:

@@ -1,0 +1,103 @@
+package main
+
+import (
+	"fmt"
+	"io"
+	"net/http"
+	"slices"
+	"strings"
+
+	"github.com/molt-go/molt/internal/netguard"
+	"github.com/molt-go/molt/internal/sse"
+	"github.com/molt-go/molt/internal/strictjson"
+	"github.com/molt-go/molt/moltprotocol"
+)
+
+// maxTrialAnswer is the most that any carrier can be set to take.
+const maxTrialAnswer = 16 << 20
+
+// What a webhook did with a delivery.
+const (
+	trialAccepted = "accepted"
+	trialRefused  = "refused"
+	trialUnclear  = "unclear" // it was down or failed, perhaps after doing the work
+)
+
+// refusalCodes blame the request's content. Others, such as 404, 429 and 500, would meet a valid one too.
+// They are HTTP statuses and MoltProtocol's error codes, and JSON-RPC's own for an invalid request or params.
+var refusalCodes = []int{
+	http.StatusBadRequest, http.StatusUnauthorized, http.StatusForbidden, http.StatusConflict, http.StatusUnprocessableEntity,
+	-32600, -32602,
+}
+
+// judgeAnswer reads an answer as far as a carrier would.
+func judgeAnswer(resp *http.Response) (outcome, answer string) {
+	success := resp.StatusCode/100 == 2
+	if success && sse.IsStream(resp.Header.Get("Content-Type")) {
+		return judgeStream(resp.Body)
+	}
+	body, err := netguard.ReadAll(resp.Body, maxTrialAnswer)
+	if err != nil {
+		return trialUnclear, "its answer cannot be read: " + err.Error()
+	}
+	if success {
+		return judgeBody(body)
+	}
+	answer = strings.TrimSpace(string(body))
+	if rpcError, ok := moltprotocol.ParseError(body); ok {
+		answer = rpcError.Message
+	}
+	if slices.Contains(refusalCodes, resp.StatusCode) {
+		return trialRefused, answer
+	}
+	return trialUnclear, answer
+}
+
+// judgeBody reads an answer that came with a 2xx.
+func judgeBody(body []byte) (outcome, answer string) {
+	if rpcError, ok := moltprotocol.ParseError(body); ok {
+		if slices.Contains(refusalCodes, int(rpcError.Code)) {
+			return trialRefused, rpcError.Message
+		}
+		return trialUnclear, fmt.Sprintf("error %d: %s", rpcError.Code, rpcError.Message)
+	}
+	parsed := moltprotocol.ParseAnswer(body)
+	if parsed.State == moltprotocol.StateFailed || parsed.State == moltprotocol.StateCanceled {
+		return trialUnclear, fmt.Sprintf("the task is %s: %s", parsed.State, describeParts(parsed.Parts))
+	}
+	return trialAccepted, describeParts(parsed.Parts)
+}
+
+// judgeStream reads events until one of them ends the turn, or the stream ends.
+func judgeStream(stream io.Reader) (outcome, answer string) {
+	events := 0
+	// The added line ends let the last event count, even if no blank line follows it.
+	for event, err := range sse.Read(io.MultiReader(stream, strings.NewReader("\n\n")), maxTrialAnswer) {
+		if err != nil {
+			return trialUnclear, "its stream broke off: " + err.Error()
+		}
+		events++
+		outcome, answer = judgeBody(event.Data)
+		state := moltprotocol.ParseAnswer(event.Data).State
+		switch {
+		case outcome == trialRefused && events > 1:
+			return trialUnclear, "its stream began, and then failed: " + answer
+		case outcome != trialAccepted:
+			return outcome, answer
+		case reportsFailure(event):
+			return trialUnclear, "its stream failed: " + string(event.Data)
+		case event.Name == "answer", state != "" && state != moltprotocol.StateWorking:
+			return trialAccepted, answer
+		}
+	}
+	if events == 0 {
+		return trialUnclear, "its stream ended without an answer"
+	}
+	return trialAccepted, fmt.Sprintf("a stream that ended after event %d", events)
+}
+
+// reportsFailure knows the events of MoltProtocol, and those of the common model APIs.
+func reportsFailure(event sse.Event) bool {
+	problem := strictjson.Member(event.Data, "error")
+	return event.Name == "error" || event.Name == "retry" || problem != nil && string(problem) != "null"
+}
