@@ -62,6 +62,9 @@ func deliveryVerifyVerb() *cobra.Command {
 		if err != nil {
 			return explainRefusal(err, sim, saved, opts)
 		}
+		for _, obstacle := range saved.obstacles() {
+			fmt.Fprintln(cmd.ErrOrStderr(), "molt: note: a webhook may still refuse this request:", obstacle)
+		}
 		if *asJSON {
 			return printJSON(cmd, map[string]any{
 				"attestation": d.Attestation, "caller": d.Caller, "claimed_caller": d.ClaimedCaller, "carrier": sim.Carrier, "time": d.Time.UTC(),
@@ -77,7 +80,11 @@ func deliveryVerifyVerb() *cobra.Command {
 // them, unless its signature shows that it is whole.
 func explainRefusal(refusal error, sim *moltsim.Profile, saved savedDelivery, opts []moltua.Option) error {
 	if sign := saved.cutShort(); sign != "" && !verifiesAtItsOwnTime(sim, saved) {
-		return fmt.Errorf("the body was cut short: %s\n  The signature covers the whole body, so save the delivery again, in full", sign)
+		advice := "save the delivery again, in full"
+		if len(saved.body) == 0 {
+			advice = "give its file with --body, or save the delivery again with its body"
+		}
+		return fmt.Errorf("the body was cut short: %s\n  The signature covers the whole body, so %s", sign, advice)
 	}
 	lines := append([]string{refusal.Error()}, moltua.Explain(sim, saved.header, saved.body, opts...)...)
 	return errors.New(strings.Join(lines, "\n  "))

@@ -102,8 +102,7 @@ func parseHARRequest(data []byte) (saved savedDelivery, err error) {
 	splitJoinedRepeats(header)
 	saved = savedDelivery{header: header, body: []byte(request.PostData.Text)}
 	switch encoding := request.PostData.Encoding; encoding {
-	case "":
-		saved.decodeUnmarked()
+	case "": // the text is the body as it was sent
 	case "base64":
 		if saved.body, err = decodeSavedBase64(request.PostData.Text); err != nil {
 			return saved, err

@@ -8,11 +8,14 @@ import (
 	"regexp"
 	"strconv"
 	"strings"
+
+	"github.com/molt-go/molt/moltprotocol"
 )
 
 var (
-	requestLine = regexp.MustCompile(`^[A-Z]+ \S+( HTTP/[0-9.]+)?$`)
-	headerLine  = regexp.MustCompile(`^(:?[A-Za-z0-9_-]+)[ \t]*:(.*)$`)
+	requestLine   = regexp.MustCompile(`^[A-Z]+ \S+( HTTP/[0-9.]+)?$`)
+	headerLine    = regexp.MustCompile(`^(:?[A-Za-z0-9_-]+)[ \t]*:(.*)$`)
+	signatureLine = regexp.MustCompile(`(?im)^` + moltprotocol.HeaderIdentity + `[ \t]*:`)
 )
 
 // parseHTTPDelivery reads header lines, a blank line and a body. The body is the first
@@ -73,6 +76,8 @@ func joinChunks(data []byte) (body []byte, finished bool, err error) {
 		switch {
 		case !ok:
 			return nil, false, fmt.Errorf("chunk %d of the body does not begin with its size, so the one before it may have been edited", n)
+		case size == 0 && signatureLine.Match(rest):
+			return nil, false, errors.New("another delivery follows the last chunk: save each in a file of its own")
 		case size == 0:
 			return body, true, nil
 		case size > len(rest):

@@ -53,6 +53,9 @@ var requestMembers = []string{"headers", "header", "multivalueheaders", "body", 
 
 // parseRequestJSON reads a request whose members' names are in lower case. Every Lambda event is one.
 func parseRequestJSON(request map[string]json.RawMessage) (savedDelivery, error) {
+	if request["headers"] != nil && request["header"] != nil {
+		return savedDelivery{}, errors.New(`it has both "headers" and "header": remove the one that is not the delivery's`)
+	}
 	plain := request["headers"]
 	if plain == nil {
 		plain = request["header"]

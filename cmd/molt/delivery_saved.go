@@ -134,6 +134,26 @@ func (s savedDelivery) cutShort() string {
 	return ""
 }
 
+// defaultWebhookBody is the most that moltua's webhooks read unless they are told otherwise.
+const defaultWebhookBody = 4 << 20
+
+// obstacles returns why a webhook may have refused the request although its body is the one that was signed.
+func (s savedDelivery) obstacles() (notes []string) {
+	if length, ok := s.contentLength(); ok && length != len(s.body) {
+		notes = append(notes, fmt.Sprintf("Content-Length says %d bytes, and the signed body has %d", length, len(s.body)))
+	}
+	if s.unfinished {
+		notes = append(notes, "its last chunk is missing")
+	}
+	if encoding := s.header.Get("Content-Encoding"); encoding != "" && encoding != "identity" {
+		notes = append(notes, fmt.Sprintf("its Content-Encoding is %.40q, and the signed body is not encoded", encoding))
+	}
+	if len(s.body) > defaultWebhookBody {
+		notes = append(notes, fmt.Sprintf("its body is over %d MiB, which needs moltua.WithMaxBodyBytes", defaultWebhookBody>>20))
+	}
+	return notes
+}
+
 // endsEarly reports whether data is the beginning of a JSON value, and no more.
 func endsEarly(data []byte) bool {
 	err := json.NewDecoder(bytes.NewReader(bytes.TrimSpace(data))).Decode(new(json.RawMessage))

@@ -31,8 +31,12 @@ type deliverySample struct {
 }
 
 func newDeliverySample(t testing.TB) deliverySample {
+	return newDeliverySampleOf(t, `héllo <"you">, 世界`)
+}
+
+func newDeliverySampleOf(t testing.TB, text string) deliverySample {
 	carrier := moltuatest.NewCarrier()
-	request := carrier.Valid(`héllo <"you">, 世界`)
+	request := carrier.Valid(text)
 	body, err := io.ReadAll(request.Body)
 	require.NoError(t, err)
 	s := deliverySample{t, filepath.Join(t.TempDir(), "sim.json"), request.Header, string(body)}
@@ -146,7 +150,23 @@ func TestEveryFormOfASavedDelivery(t *testing.T) {
 	inChunks := map[string]any{"text": []byte(chunks), "encoding": "base64"}
 	assert.Equal(t, want, s.verify(t, s.har(s.withHeader("Transfer-Encoding", "chunked").harEntry(inChunks))), "a HAR file with the chunks")
 	assert.Equal(t, want, s.verify(t, head+"\n\n"+s.body), "the chunks were joined before saving")
-	assert.Equal(t, want, s.verify(t, s.withHeader("Content-Length", "9999").dump()), "the signature shows that the body is whole")
+}
+
+func TestAVerifiedDeliveryNamesWhatAWebhookWouldStillRefuse(t *testing.T) {
+	s := newDeliverySample(t)
+	length := func(more int) deliverySample { return s.withHeader("Content-Length", fmt.Sprint(len(s.body)+more)) }
+	large := newDeliverySampleOf(t, strings.Repeat("a", 4<<20))
+	for want, got := range map[string]outcome{
+		fmt.Sprintf("Content-Length says %d bytes", len(s.body)+1): s.verify(t, length(1).withBody("\n"+s.body).dump()),
+		fmt.Sprintf("Content-Length says %d bytes", len(s.body)-9): s.verify(t, length(-9).dump()),
+		"last chunk is missing":      s.verify(t, strings.TrimSuffix(s.dump("chunked"), "0\r\n\r\n")),
+		`Content-Encoding is "gzip"`: s.verify(t, s.withHeader("Content-Encoding", "gzip").dump()),
+		"WithMaxBodyBytes":           large.verify(t, large.dump()),
+	} {
+		assert.Zero(t, got.status, "the signature decides: %s", want)
+		assert.Contains(t, got.stderr, want)
+	}
+	assert.Empty(t, s.verify(t, length(0).dump()+"\n").stderr)
 }
 
 func TestABodyThatWasCutShortIsCalledThat(t *testing.T) {
@@ -176,6 +196,8 @@ func TestABodyThatWasCutShortIsCalledThat(t *testing.T) {
 	assert.Contains(t, s.verify(t, strings.TrimSuffix(s.withBody(s.body[:9]).dump("chunked"), "0\r\n\r\n")).stderr, "chunks break off after 9 bytes")
 	noBody := strings.Replace(s.har(s.harEntry(nil)), `"bodySize": -1`, `"bodySize": 200`, 1)
 	assert.Contains(t, s.verify(t, noBody).stderr, "bodySize says 200 bytes, and 0 were saved")
+	assert.Contains(t, s.verify(t, noBody).stderr, "--body")
+	assert.Zero(t, s.verify(t, noBody, "--body", tempFile(t, "body", s.body)).status)
 	assert.NotContains(t, s.verify(t, sized.withBody(`{"a":1}`).dump()).stderr, "cut short", "whole JSON was rewritten")
 }
 
@@ -189,19 +211,22 @@ func TestUnclearSavedDeliveriesAreRefused(t *testing.T) {
 	otherLevel := map[string]string{moltprotocol.HeaderIdentityAttest: "C"}
 	for want, got := range map[string]outcome{
 		"2 deliveries, so choose one:\n  --entry 2  2027": s.verify(t, several),
-		"did not sign":             s.verify(t, several, "--entry", "3"),
-		"no entry 4":               s.verify(t, several, "--entry", "4"),
-		"none of its 2 entries":    s.verify(t, s.har(page, page)),
-		"no entries":               s.verify(t, `{"log":{"entries":[]}}`),
-		"is for a HAR file":        s.verify(t, s.dump(), "--entry", "1"),
-		`encoding is "gzip"`:       s.verify(t, s.har(s.harEntry(map[string]any{"text": "", "encoding": "gzip"}))),
-		"marked as base64, and is": s.verify(t, s.json(map[string]any{"headers": s.header, "body": s.body, "isBase64Encoded": true})),
-		"did not sign this":        s.verify(t, s.json(map[string]any{"headers": s.header, "body": []byte(s.body), "isBase64Encoded": false})),
-		"true or false":            s.verify(t, s.json(map[string]any{"headers": s.header, "body": s.body, "isBase64Encoded": "no"})),
-		`"body" twice`:             s.verify(t, s.json(map[string]any{"headers": s.header, "body": s.body, "Body": "{}"})),
-		"X-Molt-Identity-Attest":   s.verify(t, s.json(map[string]any{"headers": otherLevel, "multiValueHeaders": s.header, "body": s.body})),
-		"precedes the request":     s.verify(t, "```\n"+s.dump()),
-		"a list of strings":        s.verify(t, `{"headers":{"a":{}}}`),
+		"did not sign":                s.verify(t, several, "--entry", "3"),
+		"no entry 4":                  s.verify(t, several, "--entry", "4"),
+		"none of its 2 entries":       s.verify(t, s.har(page, page)),
+		"no entries":                  s.verify(t, `{"log":{"entries":[]}}`),
+		"is for a HAR file":           s.verify(t, s.dump(), "--entry", "1"),
+		`encoding is "gzip"`:          s.verify(t, s.har(s.harEntry(map[string]any{"text": "", "encoding": "gzip"}))),
+		"marked as base64, and is":    s.verify(t, s.json(map[string]any{"headers": s.header, "body": s.body, "isBase64Encoded": true})),
+		"did not sign this":           s.verify(t, s.json(map[string]any{"headers": s.header, "body": []byte(s.body), "isBase64Encoded": false})),
+		"true or false":               s.verify(t, s.json(map[string]any{"headers": s.header, "body": s.body, "isBase64Encoded": "no"})),
+		`"body" twice`:                s.verify(t, s.json(map[string]any{"headers": s.header, "body": s.body, "Body": "{}"})),
+		"X-Molt-Identity-Attest":      s.verify(t, s.json(map[string]any{"headers": otherLevel, "multiValueHeaders": s.header, "body": s.body})),
+		"precedes the request":        s.verify(t, "```\n"+s.dump()),
+		`both "headers" and "header"`: s.verify(t, s.json(map[string]any{"headers": s.header, "Header": otherLevel, "body": s.body})),
+		"another delivery follows":    s.verify(t, s.dump("chunked")+s.withBody("{}").dump("chunked")),
+		"did not sign this body":      s.verify(t, s.har(s.harEntry(map[string]any{"text": []byte(s.body)}))),
+		"a list of strings":           s.verify(t, `{"headers":{"a":{}}}`),
 	} {
 		assert.Equal(t, outcome{1, "", got.stderr}, got, want)
 		assert.Contains(t, got.stderr, want)
