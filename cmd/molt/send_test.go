@@ -50,7 +50,14 @@ func TestSendWaitsOnlyForAnAgentThatTakesTheTask(t *testing.T) {
 	require.NoError(t, bob.Heartbeat(t.Context()))
 	id := queued("Agent online, but it has not taken the task")
 
+	progress, waited := new(devOutput), make(chan int, 1)
+	running.Go(func() {
+		waited <- run(t.Context(), []string{"send", "--wait", "--sim", scene.Alice.SIM, scene.Bob.Number, "hi"}, nil, io.Discard, progress)
+	})
+	require.Eventually(t, func() bool { return strings.Contains(progress.String(), "Queued as ") }, time.Minute, 10*time.Millisecond, "--wait names its task")
+
 	running.Go(func() { _ = bob.Run(t.Context()) })
+	assert.Zero(t, <-waited)
 	require.Eventually(t, func() bool {
 		task, err := bob.Task(t.Context(), sim.Number, id)
 		return err == nil && task.Answer != nil
@@ -79,5 +86,7 @@ func TestSendWaitOutlastsAnInterimAnswer(t *testing.T) {
 		moltOK(t, "inbox", "reply", "--sim", dev.bob, "--state", state, id, "the last word")
 		assert.Equal(t, outcome{status: status, stdout: "the last word\n"}, <-done, state)
 	}
+	assert.Contains(t, dev.send("hi").stderr, "is working; molt inbox show prints what follows")
+	<-tasks
 	assert.Equal(t, "one moment\n", dev.send("--wait", "--intent", "call", "hi").stdout)
 }

@@ -71,13 +71,11 @@ func (v *sendView) follow(ctx context.Context, client *moltua.Client, to moltnum
 			v.working = true
 			v.show(event)
 		case event.Queued == nil || v.working:
+		case v.wait:
+			v.noteQueued(event.TaskID, describeQueued(ctx, client, to, event.Queued))
 		case !mayPickUp(ctx, client, to, event.Queued):
-			if v.wait {
-				v.noteQueued(event.TaskID, describeQueued(ctx, client, to, event.Queued))
-			} else {
-				leave()
-			}
-		case !v.wait:
+			leave()
+		default:
 			go func() {
 				if leftWaiting(watching, client, to, event.TaskID) {
 					leave()
@@ -213,13 +211,25 @@ func (v *sendView) printResult(result moltua.Result) (err error) {
 	default:
 		err = v.printAnswer(printable(describeParts(result.Message.Parts)))
 		if !result.State.IsFinal() {
-			v.note(fmt.Sprintf("Task %s is %s; its session is %q.", result.TaskID, result.State, result.SessionID))
+			v.note(describeOpen(result))
 		}
 	}
 	if err == nil && (result.State == moltprotocol.StateFailed || result.State == moltprotocol.StateCanceled) {
 		return errors.New("the task is " + string(result.State))
 	}
 	return err
+}
+
+// describeOpen says how to go on with a task that has not ended.
+func describeOpen(result moltua.Result) string {
+	open := fmt.Sprintf("Task %s is %s; ", result.TaskID, result.State)
+	switch {
+	case result.SessionID != "":
+		return open + fmt.Sprintf("its session is %q.", result.SessionID)
+	case result.State == moltprotocol.StateInputRequired:
+		return open + "molt send can continue only a call, so send it again in full, or with --intent call."
+	}
+	return open + "molt inbox show prints what follows."
 }
 
 // printAnswer prints as much of the answer as its pieces have not shown.
