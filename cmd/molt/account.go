@@ -1,13 +1,14 @@
 package main
 
 import (
+	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"io/fs"
 	"os"
+	"path/filepath"
 	"slices"
-	"time"
 
 	"github.com/molt-go/molt/internal/strictjson"
 	"github.com/molt-go/molt/internal/textfile"
@@ -18,7 +19,6 @@ const (
 	accountSuffix   = ".account"
 	accountVersion  = 1
 	maxAccountBytes = 1 << 20
-	staleLockAge    = 30 * time.Second
 )
 
 // An account is what one key is at one registry.
@@ -84,53 +84,68 @@ func (f accountFile) of(key moltprotocol.PublicKey) ([]account, error) {
 }
 
 // save stores each account in place of any for the same key and registry, and keeps the others.
+// The caller holds the file's lock.
 func (f accountFile) save(changed ...account) error {
-	unlock, err := f.lock()
-	if err != nil {
-		return f.cannotWrite(err)
-	}
-	defer unlock()
 	accounts, err := f.read()
 	if err != nil {
 		return err
 	}
 	for _, c := range changed {
 		i := slices.IndexFunc(accounts, func(a account) bool { return a.PublicKey == c.PublicKey && a.RegistryURL == c.RegistryURL })
-		switch {
-		case i < 0:
+		if i < 0 {
 			accounts = append(accounts, c)
-		case c.APIKey != "" || accounts[i].APIKey == "": // Another run may have stored an API key meanwhile.
+		} else {
 			accounts[i] = c
 		}
 	}
+	return f.write(accounts)
+}
+
+func (f accountFile) write(accounts []account) error {
 	data, err := json.MarshalIndent(accountFileContent{accountVersion, accounts}, "", "  ")
 	if err != nil {
 		return err
 	}
 	if err := textfile.Replace(string(f), append(data, '\n')); err != nil {
-		return f.cannotWrite(err)
+		return fmt.Errorf("cannot write the account file %s, for which --account names another place: %w", f, err)
 	}
 	return nil
 }
 
-func (f accountFile) cannotWrite(cause error) error {
-	return fmt.Errorf("cannot write the account file %s, for which --account names another place: %w", f, cause)
+// withAccountLocks runs change while no other run changes the files, or the API keys in them.
+func withAccountLocks(ctx context.Context, files []accountFile, change func() error) error {
+	var locks []string
+	for _, f := range files {
+		path, err := filepath.Abs(string(f))
+		if err != nil {
+			return err
+		}
+		if target, err := filepath.EvalSymlinks(path); err == nil {
+			path = target
+		}
+		// A file that cannot be written needs no lock, and a run that changes nothing still works.
+		if canCreateIn(filepath.Dir(path)) {
+			locks = append(locks, path+".lock")
+		}
+	}
+	// All runs lock in the same order, so that two never wait for each other.
+	slices.Sort(locks)
+	for _, path := range slices.Compact(locks) {
+		unlock, err := lockFile(ctx, path)
+		if err != nil {
+			return err
+		}
+		defer unlock()
+	}
+	return change()
 }
 
-// lock keeps two runs that share the file from dropping each other's API keys.
-// It is held for one write, so an old lock is that of a run that crashed.
-func (f accountFile) lock() (unlock func(), err error) {
-	path := string(f) + ".lock"
-	for {
-		err := os.Mkdir(path, 0o700)
-		if !errors.Is(err, fs.ErrExist) {
-			return func() { _ = os.Remove(path) }, err
-		}
-		if info, err := os.Lstat(path); err == nil && time.Since(info.ModTime()).Abs() > staleLockAge {
-			if err := os.Remove(path); err != nil && !errors.Is(err, fs.ErrNotExist) {
-				return nil, err
-			}
-		}
-		time.Sleep(10 * time.Millisecond)
+func canCreateIn(dir string) bool {
+	probe, err := os.CreateTemp(dir, ".molt-*")
+	if err != nil {
+		return false
 	}
+	_ = probe.Close()
+	_ = os.Remove(probe.Name())
+	return true
 }

@@ -59,11 +59,17 @@ endorsements that the registry has received stay on record.`,
 		if err != nil {
 			return err
 		}
-		document, err := m.rotate(cmd.Context(), next, who.accountFile(args[0]))
+		var document *did.Document
+		nextFile := who.accountFile(args[0])
+		err = m.exclusively(cmd.Context(), func() (err error) {
+			document, err = m.rotate(cmd.Context(), next, nextFile)
+			return err
+		}, nextFile)
 		if err != nil {
 			return m.explain(err)
 		}
 		fmt.Fprintf(cmd.ErrOrStderr(), "%s signs for %s from now on. Issue again the credentials that the old key signed.\n", args[0], document.ID)
+		m.warnOfOtherRegistries(cmd)
 		return printDocument(cmd, document)
 	}
 	return cmd
@@ -176,9 +182,16 @@ With a DOCUMENT, nothing is sent, and you publish the result yourself.`,
 				return err
 			}
 		}
-		document, err := m.deactivate(cmd.Context(), id, *reason)
+		var document *did.Document
+		err = m.exclusively(cmd.Context(), func() (err error) {
+			document, err = m.deactivate(cmd.Context(), id, *reason)
+			return err
+		})
 		if err != nil {
 			return m.explain(err)
+		}
+		if id == m.account.DID {
+			m.warnOfOtherRegistries(cmd)
 		}
 		return printDocument(cmd, document)
 	}
@@ -215,4 +228,13 @@ func (m *member) deactivate(ctx context.Context, id, reason string) (*did.Docume
 		return nil, fmt.Errorf("the DID is deactivated, but its account does not say so: %w", err)
 	}
 	return document, nil
+}
+
+// warnOfOtherRegistries keeps a user from discarding a key, or taking a stolen one for harmless, too soon.
+func (m *member) warnOfOtherRegistries(cmd *cobra.Command) {
+	for _, a := range m.accounts {
+		if a.RegistryURL != m.url && !a.Retired {
+			fmt.Fprintf(cmd.ErrOrStderr(), "%s is still in force at %s. Keep the file, and run this again with that --registry-url.\n", m.path, a.RegistryURL)
+		}
+	}
 }

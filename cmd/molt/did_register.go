@@ -69,7 +69,7 @@ five minutes. After that, only the registry's operator can give you an API key.`
 		if e.member, err = who.join(cmd); err != nil {
 			return err
 		}
-		if err := e.run(cmd); err != nil {
+		if err := e.exclusively(cmd.Context(), func() error { return e.run(cmd) }); err != nil {
 			return withRegistryHint(err)
 		}
 		fmt.Fprintf(cmd.ErrOrStderr(), "The API key is in %s. Keep that file secret, and back it up with the key.\n", e.file)
@@ -80,6 +80,9 @@ five minutes. After that, only the registry's operator can give you an API key.`
 }
 
 func (e *enrolment) run(cmd *cobra.Command) error {
+	if e.account.DID != "" && e.account.DID != e.did() {
+		return fmt.Errorf("%s keeps this key's account as %s; for %s, use a new --account file", e.file, e.account.DID, e.did())
+	}
 	document, err := e.ownDocument(cmd.Context())
 	if errors.Is(err, did.ErrNotFound) {
 		return e.register(cmd.Context())
@@ -112,6 +115,10 @@ func (e *enrolment) register(ctx context.Context) (err error) {
 	if _, err := e.client.Operator(ctx); err != nil {
 		return err
 	}
+	before, err := e.file.read()
+	if err != nil {
+		return err
+	}
 	// This shows that the API key can be stored, and tells the next run that an answer may have been lost.
 	pending := e.newAccount(e.account.APIKey)
 	pending.KeyID = ""
@@ -126,8 +133,12 @@ func (e *enrolment) register(ctx context.Context) (err error) {
 		if apiKey, again = e.client.ReplaceAPIKey(ctx, e.signer); again != nil {
 			return fmt.Errorf("the registration has to be finished within five minutes: %w", err)
 		}
-	case errors.Is(err, moltrust.ErrDuplicate):
-		return fmt.Errorf("%w; if another run has just registered the key, run this again", err)
+	case errors.As(err, new(*registry.Error)):
+		if errors.Is(err, moltrust.ErrDuplicate) {
+			err = fmt.Errorf("%w; if another run has just registered the key, use its account file", err)
+		}
+		// No answer was lost, so the next run must not end an API key that another copy of the key holds.
+		return errors.Join(err, e.file.write(before))
 	case err != nil:
 		return err
 	}

@@ -164,22 +164,13 @@ func (f *serverFolder) serving(ctx context.Context, db *database, logger *slog.L
 	return errors.Join(serve(), release())
 }
 
-// withKeyLock runs change while no other verb changes the folder's keys. The lock is
-// SQLite's, which works on every system and ends with its process.
+// withKeyLock runs change while no other verb changes the folder's keys.
 func (f *serverFolder) withKeyLock(ctx context.Context, change func() error) error {
-	db, err := openSQLite(f.path(keyLockFile))
+	unlock, err := lockFile(ctx, f.path(keyLockFile))
 	if err != nil {
 		return err
 	}
-	defer db.Close()
-	conn, err := db.Conn(ctx)
-	if err != nil {
-		return err
-	}
-	defer conn.Close()
-	if _, err := conn.ExecContext(ctx, `PRAGMA journal_mode = OFF; BEGIN EXCLUSIVE`); err != nil {
-		return fmt.Errorf("another command is changing the keys in %s: %w", f.dir, err)
-	}
+	defer unlock()
 	return change()
 }
 

@@ -65,6 +65,18 @@ func (f *signerFlags) join(cmd *cobra.Command) (*member, error) {
 	return m, err
 }
 
+// exclusively runs change while no other run changes the member's account file, or those of others.
+// The lock spans the calls to the registry, since a second run could end the API key that the first is about to store.
+func (m *member) exclusively(ctx context.Context, change func() error, others ...accountFile) error {
+	return withAccountLocks(ctx, append(others, m.file), func() (err error) {
+		if m.accounts, err = m.file.of(m.key.PublicKey()); err != nil {
+			return err
+		}
+		m.account = m.accountAt(m.url)
+		return change()
+	})
+}
+
 // registryClient is for the verbs that sign nothing, where --key only stands in for --registry-url.
 func (f *signerFlags) registryClient(cmd *cobra.Command) (*registry.Client, error) {
 	if !cmd.Flags().Changed("key") {

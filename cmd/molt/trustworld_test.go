@@ -31,7 +31,8 @@ type trustWorld struct {
 	ahead    atomic.Int64
 
 	mu     sync.Mutex
-	losing string // the answers under this path are lost, after the work is done
+	losing string   // the answers under this path are lost, after the work is done
+	delays sync.Map // from a path to the function that runs before its next answer is sent
 }
 
 func newTrustWorld(t *testing.T) *trustWorld {
@@ -62,8 +63,14 @@ func (w *trustWorld) ServeHTTP(out http.ResponseWriter, r *http.Request) {
 		out.WriteHeader(http.StatusBadGateway)
 		return
 	}
+	if meanwhile, ok := w.delays.LoadAndDelete(r.URL.Path); ok {
+		// A short answer is buffered until the handler returns.
+		defer meanwhile.(func())()
+	}
 	w.registry.ServeHTTP(out, r)
 }
+
+func (w *trustWorld) delay(path string, meanwhile func()) { w.delays.Store(path, meanwhile) }
 
 func (w *trustWorld) lose(path string) {
 	w.mu.Lock()
