@@ -59,8 +59,8 @@ func issueVerb(kind, short, lifeUsage string, issue func(*cobra.Command, *issueF
 		if err := refuseEmptyFlags(cmd, "id", "revocation-endpoint", "status-list", "reservation", "constraints", "envelope"); err != nil {
 			return err
 		}
-		if f.subject, err = didArgument(cmd, "--subject", f.subject); err != nil {
-			return err
+		if f.subject, _, err = readDID(cmd, f.subject); err != nil {
+			return fmt.Errorf("--subject: %w", err)
 		}
 		signer, r, err := signerAndReservation(cmd, who, kind, *revocable, *reserved)
 		if err != nil {

@@ -2,10 +2,12 @@ package main
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/base64"
 	"encoding/json"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/spf13/cobra"
 
@@ -65,15 +67,42 @@ func unverifiedClaims(credential []byte) []byte {
 
 // claimedIssuer returns the issuer that a credential names, unverified, or "".
 func claimedIssuer(credential []byte) string {
-	var claims struct {
-		Issuer any `json:"issuer"`
+	claims := unverifiedClaims(credential)
+	return cmp.Or(textAt(claims, "issuer"), textAt(claims, "issuer", "id"))
+}
+
+// statusPlaces returns the URLs at which a credential, or an envelope in it, tells verifiers to ask about revocation.
+func statusPlaces(claims []byte) []string {
+	places := []string{
+		textAt(claims, "credentialSubject", "authorizationEnvelope", "validity", "revocationEndpoint"),
+		textAt(claims, "credentialSubject", "validity", "revocationEndpoint"),
+		textAt(claims, "credentialSubject", "aae", "validity", "revocation_check"),
 	}
-	if json.Unmarshal(unverifiedClaims(credential), &claims) != nil {
-		return ""
+	status := memberAt(claims, "credentialStatus")
+	var entries []json.RawMessage
+	if json.Unmarshal(status, &entries) != nil {
+		entries = []json.RawMessage{status}
 	}
-	if object, ok := claims.Issuer.(map[string]any); ok {
-		claims.Issuer = object["id"]
+	for _, entry := range entries {
+		places = append(places, cmp.Or(textAt(entry, "statusListCredential"), textAt(entry, "id")))
 	}
-	issuer, _ := claims.Issuer.(string)
-	return issuer
+	return slices.DeleteFunc(places, func(place string) bool { return place == "" })
+}
+
+// memberAt returns the JSON value at a path of members, or nil.
+func memberAt(data json.RawMessage, path ...string) json.RawMessage {
+	for _, name := range path {
+		var members map[string]json.RawMessage
+		if json.Unmarshal(data, &members) != nil {
+			return nil
+		}
+		data = members[name]
+	}
+	return data
+}
+
+// textAt returns the string at a path of members, or "".
+func textAt(data []byte, path ...string) (text string) {
+	_ = json.Unmarshal(memberAt(data, path...), &text) // Any other value leaves it empty.
+	return text
 }

@@ -55,12 +55,32 @@ func (f *verifierFlags) readDIDs(cmd *cobra.Command) (err error) {
 	return err
 }
 
-// trust returns where keys and revocations come from.
-func (f *verifierFlags) trust(cmd *cobra.Command) (did.Resolver, revocation.Source, error) {
+// keys returns where keys come from. --operator-key binds the DID of --registry, whatever its method.
+func (f *verifierFlags) keys(cmd *cobra.Command) (did.Resolver, error) {
 	if err := f.readDIDs(cmd); err != nil {
-		return nil, nil, err
+		return nil, err
 	}
 	resolver, err := f.resolver(cmd)
+	if err != nil || f.registry == "" || f.operatorKey == "" {
+		return resolver, err
+	}
+	client, err := f.client(cmd)
+	if err != nil {
+		return nil, err
+	}
+	operator, err := client.Operator(cmd.Context())
+	if err != nil {
+		return nil, err
+	}
+	if operator.ID != f.registry {
+		return nil, fmt.Errorf("--operator-key is the key of %s, but --registry is %s", operator.ID, f.registry)
+	}
+	return did.Multi(did.NewStatic(operator), resolver), nil
+}
+
+// trust returns where keys and revocations come from.
+func (f *verifierFlags) trust(cmd *cobra.Command) (did.Resolver, revocation.Source, error) {
+	resolver, err := f.keys(cmd)
 	if err != nil {
 		return nil, nil, err
 	}
@@ -197,15 +217,11 @@ func (f *verifierFlags) verifyHosted(cmd *cobra.Command, service string, data []
 	if !f.skip {
 		return artifact.Report{}, usagef("--hosted checks no revocation; agree to that with --skip-revocation")
 	}
-	service, err := didArgument(cmd, "--hosted", service)
-	if err != nil {
-		return artifact.Report{}, err
-	}
 	resolver, err := f.resolver(cmd)
 	if err != nil {
 		return artifact.Report{}, err
 	}
-	c, err := hosted.VerifyCredential(cmd.Context(), resolver, service, data, f.at.orNow())
+	c, err := hosted.VerifyCredential(cmd.Context(), resolver, didOrText(cmd, service), data, f.at.orNow())
 	if err != nil {
 		return artifact.Report{}, err
 	}
@@ -245,12 +261,7 @@ func verifyChainVerb() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		if req.Principal, err = didArgument(cmd, "--principal", req.Principal); err != nil {
-			return err
-		}
-		if req.Agent, err = didArgument(cmd, "--agent", req.Agent); err != nil {
-			return err
-		}
+		req.Principal, req.Agent = didOrText(cmd, req.Principal), didOrText(cmd, req.Agent)
 		credentials, err := readCredentials(cmd, paths...)
 		if err != nil {
 			return printVerdict(cmd, *asJSON, artifact.Report{}, err)

@@ -3,6 +3,7 @@ package main
 import (
 	"crypto/ed25519"
 	"fmt"
+	"os"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -63,8 +64,8 @@ need the file, with --document. To publish the DID at a registry, use 'molt did 
 			return err
 		}
 		doc.AlsoKnownAs = *aliases
-		if doc.Controllers, err = didArguments(cmd, "--controller", *controllers); err != nil {
-			return err
+		for _, controller := range *controllers {
+			doc.Controllers = append(doc.Controllers, didOrText(cmd, controller))
 		}
 		return printDocument(cmd, doc)
 	}
@@ -78,7 +79,12 @@ func didIDVerb() *cobra.Command {
 		Example: "  agent=$(molt did id agent.json)",
 		Args:    cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			id, _, err := readDID(cmd, args[0])
+			name := args[0]
+			// A document's file is often named after its DID.
+			if _, err := os.Stat(name); err == nil && strings.HasPrefix(name, "did:") {
+				name = "./" + name
+			}
+			id, _, err := readDID(cmd, name)
 			if err != nil {
 				return err
 			}

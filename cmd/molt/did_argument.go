@@ -32,6 +32,14 @@ func didArguments(cmd *cobra.Command, name string, texts []string) (ids []string
 	return ids, nil
 }
 
+// didOrText leaves text that names no DID for the library to refuse, so that a script gets a verdict and exit status 1.
+func didOrText(cmd *cobra.Command, text string) string {
+	if id, _, err := readDID(cmd, text); err == nil {
+		return id
+	}
+	return text
+}
+
 // readDID reads a DID or a DID document, given as text, as a file or as "-".
 // The document is nil if there was only a DID.
 func readDID(cmd *cobra.Command, text string) (string, *did.Document, error) {

@@ -5,7 +5,7 @@ import (
 	"os"
 	"path/filepath"
 	"runtime"
-	"strconv"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -175,27 +175,65 @@ func TestDIDDeactivateAtARegistry(t *testing.T) {
 }
 
 func TestRunsThatShareAnAccountFileKeepEveryAPIKey(t *testing.T) {
-	file := accountFile(filepath.Join(t.TempDir(), "shared.account"))
-	crashed, longAgo := string(file)+".lock", time.Now().Add(-time.Hour)
-	require.NoError(t, os.Mkdir(crashed, 0o700))
-	require.NoError(t, os.Chtimes(crashed, longAgo, longAgo))
-	require.NoError(t, file.save())
-
+	w := newTrustWorld(t)
+	file := filepath.Join(t.TempDir(), "shared.account")
+	keys := []string{w.newKey(), w.newKey(), w.newKey()}
 	var runs sync.WaitGroup
-	for i := range 8 {
+	for _, key := range slices.Concat(keys, keys) {
 		runs.Go(func() {
-			a := account{PublicKey: strconv.Itoa(i), RegistryURL: "https://registry.example", DID: "did:a:b", APIKey: "secret"}
-			assert.NoError(t, file.save(a))
-			a.APIKey = ""
-			assert.NoError(t, file.save(a))
+			got := molt(t, w.registerArgs(key, "--account", file)...)
+			assert.Zero(t, got.status, got.stderr)
 		})
 	}
 	runs.Wait()
-	accounts, err := file.read()
-	require.NoError(t, err)
-	assert.Len(t, accounts, 8)
-	for _, a := range accounts {
-		assert.Equal(t, "secret", a.APIKey)
+	for _, key := range keys {
+		w.ok("credential", "reserve", "--key", key, "--account", file)
+	}
+}
+
+func TestASecondRegistrationWaitsForASlowFirst(t *testing.T) {
+	w := newTrustWorld(t)
+	key := w.newKey()
+	var second sync.WaitGroup
+	w.delay("/identity/register", func() {
+		second.Go(func() { assert.Zero(t, molt(t, w.registerArgs(key)...).status) })
+		time.Sleep(300 * time.Millisecond)
+	})
+	w.ok(w.registerArgs(key)...)
+	second.Wait()
+	w.ok("credential", "reserve", "--key", key)
+}
+
+func TestARefusedRegistrationLeavesNoAccount(t *testing.T) {
+	w, other := newTrustWorld(t), newTrustWorld(t)
+	a := w.agent()
+	w.fails("display_name", other.registerArgs(a.key, "--name", strings.Repeat("x", 200))...)
+	w.ok("credential", "reserve", "--key", a.key)
+
+	// A replica with its own copy of the key wins the race, and must keep its API key.
+	key := w.newKey()
+	replica := tempFile(t, "copy.key", w.read(key))
+	w.delay("/identity/register-challenge", func() { assert.Zero(t, molt(t, w.registerArgs(replica)...).status) })
+	w.fails("has just registered", w.registerArgs(key)...)
+	w.fails("holds no API key that works", w.registerArgs(key)...)
+	w.ok("credential", "reserve", "--key", replica)
+}
+
+func TestRegisteringKeepsTheAccountOfAnotherDID(t *testing.T) {
+	w := newTrustWorld(t)
+	a := w.rotated(w.agent())
+	w.fails("a new --account file", w.registerArgs(a.key, "--issuer", w.save("did", "new", a.key))...)
+	assert.Contains(t, w.ok("credential", "reserve", "--key", a.key), a.did)
+}
+
+func TestRetiringAKeyNamesItsOtherRegistries(t *testing.T) {
+	w, other := newTrustWorld(t), newTrustWorld(t)
+	for _, verb := range [][]string{{"rotate", w.newKey()}, {"deactivate"}} {
+		a := w.agent()
+		w.ok(other.registerArgs(a.key)...)
+		got := molt(t, slices.Concat([]string{"did"}, verb, []string{"--key", a.key, "--registry-url", w.url})...)
+		assert.Zero(t, got.status)
+		assert.Contains(t, got.stderr, "still in force at "+other.url)
 	}
 }
 
@@ -232,6 +270,24 @@ func TestADIDInEveryPrintedForm(t *testing.T) {
 	w.fails("neither a DID nor a DID document", "did", "id", o.key)
 }
 
+func TestWhatIsNoDIDIsRefusedAsInTheFirstRelease(t *testing.T) {
+	w := &trustWorld{T: t}
+	o := newDIDOwner(t)
+	assert.Equal(t, 1, molt(t, grantArgs(o.key, "nobody")...).status)
+	assert.Equal(t, 1, molt(t, "did", "new", o.key, "--controller", "nobody").status)
+	chain := []string{
+		"credential", "verify-chain", o.authorize(t, "did:a:b"), "--document", o.document, "--offline", "--skip-revocation",
+		"--action", "transact", "--vertical", "moltrust/travel",
+	}
+	assert.Equal(t, "not_authorized", refusalOf(t, append(chain, "--principal", o.did, "--agent", "nobody")...))
+	assert.Equal(t, "not_authorized", refusalOf(t, append(chain, "--principal", "", "--agent", "did:a:b")...))
+
+	if runtime.GOOS != "windows" {
+		t.Chdir(filepath.Dir(tempFile(t, o.did+".json", w.read(o.document))))
+		assert.Equal(t, o.did, w.ok("did", "id", o.did+".json"))
+	}
+}
+
 func FuzzIdentityFiles(f *testing.F) {
 	f.Add([]byte(`{"version":1,"accounts":[{"public_key":"k","registry_url":"u","did":"did:a:b"}]}`))
 	f.Add([]byte(`[{"issuer":{"id":"did:a:b"}},"a.e30.c"]`))
@@ -251,6 +307,7 @@ func FuzzIdentityFiles(f *testing.F) {
 		assert.LessOrEqual(t, len(credentials), artifact.MaxChainLength)
 		for _, credential := range credentials {
 			claimedIssuer(credential)
+			assert.NotContains(t, statusPlaces(unverifiedClaims(credential)), "")
 		}
 	})
 }

@@ -147,7 +147,11 @@ func scoreSubject(data []byte) string {
 
 // verifyScore verifies a saved score.
 func (f *verifierFlags) verifyScore(cmd *cobra.Command, data []byte) (report artifact.Report, err error) {
-	operator, err := f.scoreSigner(cmd)
+	resolver, err := f.keys(cmd)
+	if err != nil {
+		return report, err
+	}
+	operator, err := f.scoreSigner(cmd, resolver)
 	if err != nil {
 		return report, err
 	}
@@ -160,14 +164,33 @@ func (f *verifierFlags) verifyScore(cmd *cobra.Command, data []byte) (report art
 		return report, err
 	}
 	r := response.Result
+	if f.online {
+		agent, err := did.Resolve(cmd.Context(), resolver, r.DID)
+		if err != nil {
+			return report, err
+		}
+		if agent.Deactivated {
+			return report, &moltrust.Error{Kind: moltrust.ErrRevoked, Member: "did", Err: fmt.Errorf("%s is deactivated", r.DID)}
+		}
+	}
+	signer := operator.ID
+	if f.registry == "" {
+		// A server can call its operator anything, so the URL is what was proven.
+		signer = fmt.Sprintf("at %s, which gives its DID as %s", f.registryURL, operator.ID)
+	}
 	report = artifact.Report{
 		Kind: "TrustScore", ID: r.DID,
 		Proven: []string{
-			"signed by the registry " + operator.ID,
+			"signed by the registry " + signer,
 			fmt.Sprintf("the score is %s, with %d endorsers, by the method %q", describeScore(r), r.Endorsers, r.Method),
 			fmt.Sprintf("valid from %s until %s", response.ComputedAt.Format(time.RFC3339), response.CacheValidUntil.Format(time.RFC3339)),
 		},
-		NotChecked: []string{"whether the presenter is that agent", "the evidence behind the score", "whether the agent was revoked, or its score changed, since"},
+		NotChecked: []string{"whether the presenter is that agent", "the evidence behind the score", "whether its score has changed since"},
+	}
+	if f.online {
+		report.Proven = append(report.Proven, "the agent is not deactivated")
+	} else {
+		report.NotChecked = append(report.NotChecked, "whether the agent has been deactivated since")
 	}
 	for _, warning := range scoreWarnings(r) {
 		report.Proven = append(report.Proven, "the registry warns that "+warning)
@@ -179,18 +202,10 @@ func (f *verifierFlags) verifyScore(cmd *cobra.Command, data []byte) (report art
 }
 
 // scoreSigner returns the document of the registry that the flags trust. Whom a score names as its signer does not count.
-func (f *verifierFlags) scoreSigner(cmd *cobra.Command) (*did.Document, error) {
-	if err := f.readDIDs(cmd); err != nil {
-		return nil, err
-	}
-	resolver, err := f.resolver(cmd)
+func (f *verifierFlags) scoreSigner(cmd *cobra.Command, resolver did.Resolver) (*did.Document, error) {
 	switch {
-	case err != nil:
-		return nil, err
 	case len(f.lists) > 0:
 		return nil, usagef("--revoked does not apply to a score")
-	case f.registry != "" && f.operatorKey != "":
-		return nil, usagef("for a score, name its signer with either --registry or --operator-key")
 	case f.registry != "":
 		return did.Resolve(cmd.Context(), resolver, f.registry)
 	case f.registryURL == "":
@@ -208,11 +223,19 @@ func keysAt(document *did.Document, received time.Time) *did.Document {
 	if received.IsZero() {
 		return document
 	}
-	then := &did.Document{ID: document.ID}
+	return withKeysInForce(document, func(key did.Key) bool {
+		_, err := document.KeyAt(key.ID, did.Assertion, received)
+		return err == nil
+	})
+}
+
+// withKeysInForce returns a document in which the chosen keys sign, whatever has become of them.
+func withKeysInForce(document *did.Document, chosen func(did.Key) bool) *did.Document {
+	restored := &did.Document{ID: document.ID}
 	for _, key := range document.Keys {
-		if public, err := document.KeyAt(key.ID, did.Assertion, received); err == nil {
-			then.Keys = append(then.Keys, did.Key{ID: key.ID, Public: public, Purposes: []did.Purpose{did.Assertion}})
+		if chosen(key) {
+			restored.Keys = append(restored.Keys, did.Key{ID: key.ID, Public: key.Public, Purposes: []did.Purpose{did.Assertion}})
 		}
 	}
-	return then
+	return restored
 }

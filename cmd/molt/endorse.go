@@ -89,12 +89,7 @@ func (m *member) citedProofs(cmd *cobra.Command, evidence []string) (proofs []ar
 		return nil, err
 	}
 	for _, arg := range evidence {
-		var proof artifact.Verified[artifact.Interaction]
-		if uuidArgument.MatchString(arg) {
-			proof, err = m.proofOnRecord(cmd.Context(), func(p artifact.Verified[artifact.Interaction]) bool { return p.Claims().ID == arg })
-		} else {
-			proof, err = m.proofInFile(cmd, v, arg)
-		}
+		proof, err := m.citedProof(cmd, v, arg)
 		if err != nil {
 			return nil, fmt.Errorf("--evidence %s: %w", arg, err)
 		}
@@ -103,10 +98,13 @@ func (m *member) citedProofs(cmd *cobra.Command, evidence []string) (proofs []ar
 	return proofs, nil
 }
 
-func (m *member) proofInFile(cmd *cobra.Command, v *artifact.Verifier, path string) (proof artifact.Verified[artifact.Interaction], err error) {
-	data, _, err := readProof(cmd, path)
+func (m *member) citedProof(cmd *cobra.Command, v *artifact.Verifier, arg string) (proof artifact.Verified[artifact.Interaction], err error) {
+	data, id, err := readEvidence(cmd, arg)
 	if err != nil {
 		return proof, err
+	}
+	if data == nil {
+		return m.proofOnRecord(cmd.Context(), func(p artifact.Verified[artifact.Interaction]) bool { return p.Claims().ID == id })
 	}
 	if isProposal(data) {
 		return proof, errors.New("it is only a proposal: " + proposalHint)

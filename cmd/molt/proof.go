@@ -125,14 +125,14 @@ and --session which interaction you mean, since anyone can send you a proposal.`
 		if err != nil {
 			return err
 		}
-		view, err := viewProof(cmd, artifact.Interaction(proposal.Claims()), *record)
+		view, err := viewProof(cmd, artifact.Interaction(proposal.Claims()), proposal.JSON(), *record)
 		if err != nil {
 			return err
 		}
 		view.SignedBy = signedByInitiator
 		fmt.Fprint(cmd.ErrOrStderr(), view)
 		want.responder = signer.DID()
-		if err := want.check(proposal.Claims()); err != nil {
+		if err := want.check(view); err != nil {
 			return fmt.Errorf("not signed: %w", err)
 		}
 		proof, err := artifact.Countersign(signer, proposal)
@@ -151,7 +151,7 @@ type expectation struct {
 	extra                        bool
 }
 
-func (e expectation) check(p artifact.Proposal) error {
+func (e expectation) check(p proofView) error {
 	switch {
 	case p.Responder.DID != e.responder:
 		return fmt.Errorf("the proposal is for %s to countersign, and your key signs for %s", p.Responder.DID, e.responder)

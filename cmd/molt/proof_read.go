@@ -24,26 +24,44 @@ func readProof(cmd *cobra.Command, path string) (data []byte, id string, err err
 	if data, err = readFile(cmd, path, maxArtifactFile); err != nil {
 		return nil, "", err
 	}
+	id, err = proofID(path, data)
+	return data, id, err
+}
+
+func proofID(path string, data []byte) (string, error) {
 	found, err := artifact.Peek(data)
 	if err != nil {
-		return nil, "", fmt.Errorf("%s is no interaction proof: %w", path, err)
+		return "", fmt.Errorf("%s is no interaction proof: %w", path, err)
 	}
 	if found.Kind != artifact.KindInteraction {
-		return nil, "", fmt.Errorf("%s is no interaction proof: its type is %s", path, found.Kind)
+		return "", fmt.Errorf("%s is no interaction proof: its type is %s", path, found.Kind)
 	}
-	return data, found.ID, nil
+	return found.ID, nil
+}
+
+// readEvidence takes a proof's id, or a file with a proof or with its id. data is nil if there was only an id.
+func readEvidence(cmd *cobra.Command, arg string) (data []byte, id string, err error) {
+	if uuidArgument.MatchString(arg) {
+		return nil, arg, nil
+	}
+	data, err = readFile(cmd, arg, maxArtifactFile)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, "", fmt.Errorf("%.80q is not a UUID, nor a file", arg)
+	}
+	if err != nil {
+		return nil, "", err
+	}
+	if text := strings.TrimSpace(string(data)); uuidArgument.MatchString(text) {
+		return nil, text, nil
+	}
+	id, err = proofID(arg, data)
+	return data, id, err
 }
 
 // proofIDs replaces each argument that is a file by the id of the proof in it.
 func proofIDs(cmd *cobra.Command, args []string) (ids []string, err error) {
 	for _, arg := range args {
-		id := arg
-		if !uuidArgument.MatchString(arg) {
-			_, id, err = readProof(cmd, arg)
-		}
-		if errors.Is(err, fs.ErrNotExist) {
-			return nil, fmt.Errorf("%.80q is not a UUID, nor a file", arg)
-		}
+		_, id, err := readEvidence(cmd, arg)
 		if err != nil {
 			return nil, err
 		}
@@ -133,10 +151,42 @@ type partyView struct {
 	Vertical string `json:"vertical"`
 }
 
-func viewProof(cmd *cobra.Command, in artifact.Interaction, recordPath string) (proofView, error) {
+// definedMembers lists what the specification puts into each object of a proposal.
+var definedMembers = map[string][]string{
+	"initiator":      {"did", "vertical"},
+	"responder":      {"did", "vertical"},
+	"proofInitiator": {"@context", "type", "cryptosuite", "created", "expires", "verificationMethod", "proofPurpose", "proofValue"},
+}
+
+// extraMembers returns all that the responder's signature covers beyond the specification.
+// The claims have only those at the top level.
+func extraMembers(in artifact.Interaction, canonical []byte) map[string]json.RawMessage {
+	extra := map[string]json.RawMessage{}
+	for object, defined := range definedMembers {
+		for name, value := range strictjson.Members(strictjson.Member(canonical, object)) {
+			if !slices.Contains(defined, string(name)) {
+				extra[object+"."+string(name)] = value
+			}
+		}
+	}
+	var contexts []json.RawMessage
+	if value := strictjson.Member(canonical, "@context"); json.Unmarshal(value, &contexts) == nil && len(contexts) > 1 {
+		extra["@context"] = value
+	}
+	for name, value := range in.Extra {
+		// A name with a dot must not hide the inner member that is shown under it.
+		for extra[name] != nil {
+			name = "." + name
+		}
+		extra[name] = value
+	}
+	return extra
+}
+
+func viewProof(cmd *cobra.Command, in artifact.Interaction, canonical []byte, recordPath string) (proofView, error) {
 	v := proofView{
 		ID: in.ID, SignedBy: signedByBoth, Session: in.Session, Initiator: partyView(in.Initiator), Responder: partyView(in.Responder),
-		Timestamp: in.Timestamp, Outcome: in.Outcome, OutcomeHash: in.OutcomeHash, Extra: in.Extra,
+		Timestamp: in.Timestamp, Outcome: in.Outcome, OutcomeHash: in.OutcomeHash, Extra: extraMembers(in, canonical),
 	}
 	if in.OneSided {
 		v.SignedBy = signedOneSided
@@ -205,11 +255,11 @@ func showProofVerb() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		claims, err := verifyProofOrProposal(cmd, v.ReceivedAt(receivedAt.Time), data)
+		claims, canonical, err := verifyProofOrProposal(cmd, v.ReceivedAt(receivedAt.Time), data)
 		if err != nil {
 			return withResolverHint(err)
 		}
-		view, err := viewProof(cmd, claims, *record)
+		view, err := viewProof(cmd, claims, canonical, *record)
 		if err != nil {
 			return err
 		}
@@ -228,11 +278,11 @@ func showProofVerb() *cobra.Command {
 	return cmd
 }
 
-func verifyProofOrProposal(cmd *cobra.Command, v *artifact.Verifier, data []byte) (artifact.Interaction, error) {
+func verifyProofOrProposal(cmd *cobra.Command, v *artifact.Verifier, data []byte) (claims artifact.Interaction, canonical []byte, err error) {
 	if isProposal(data) {
 		proposal, err := v.VerifyProposal(cmd.Context(), data)
-		return artifact.Interaction(proposal.Claims()), err
+		return artifact.Interaction(proposal.Claims()), proposal.JSON(), err
 	}
 	proof, err := v.VerifyInteraction(cmd.Context(), data)
-	return proof.Claims(), err
+	return proof.Claims(), proof.JSON(), err
 }

@@ -13,6 +13,7 @@ import (
 	"github.com/molt-go/molt/moltprotocol"
 	"github.com/molt-go/molt/moltrust/artifact"
 	"github.com/molt-go/molt/moltrust/did"
+	"github.com/molt-go/molt/moltrust/proof"
 )
 
 func (w *trustWorld) propose(from, to registered, flags ...string) string {
@@ -56,7 +57,7 @@ func TestFromRegistrationToAScore(t *testing.T) {
 
 		// Both parties replace their keys before the endorsement.
 		guest, hotel = w.rotated(guest), w.rotated(hotel)
-		endorsement = w.save("endorse", "--key", guest.key, "--evidence", []string{proof, id, proof}[i])
+		endorsement = w.save("endorse", "--key", guest.key, "--evidence", []string{proof, id, tempFile(t, "proof.id", id+"\n")}[i])
 		assert.Contains(t, w.ok(w.verifyArgs(endorsement)...), "endorses "+hotel.did+" in moltrust/travel")
 	}
 	assert.Regexp(t, `score      \d+\.\d \(grade \w\)\nendorsers  3`, w.ok(append(fetch, "--min-score", "20")...))
@@ -125,6 +126,28 @@ func TestCountersignAsksBeforeSigningExtraMembers(t *testing.T) {
 	sign = append(sign, "--document", tempFile(t, "did.json", string(document)))
 	w.fails(`extra      "owes": 100`, sign...)
 	assert.Contains(t, w.ok(append(sign, "--accept-extra")...), "proofResponder")
+
+	// The signature also covers what lies inside the members that the specification defines.
+	for want, edit := range map[string][2]string{
+		`"responder.owes": 100`:      {`"responder":{`, `"responder":{"owes":100,`},
+		`"initiator.owes": 100`:      {`"initiator":{`, `"initiator":{"owes":100,`},
+		`"proofInitiator.owes": 100`: {`"proofInitiator":{`, `"proofInitiator":{"owes":100,`},
+		`"@context": [`:              {`"https://moltrust.ch/ns/interaction/v1"`, `["https://moltrust.ch/ns/interaction/v1",{"completed":"owes"}]`},
+	} {
+		var members map[string]json.RawMessage
+		require.NoError(t, json.Unmarshal(proposal, &members))
+		delete(members, "owes")
+		delete(members, "proofInitiator")
+		unsigned, err := json.Marshal(members)
+		require.NoError(t, err)
+		signed, err := proof.Sign(initiator, []byte(strings.Replace(string(unsigned), edit[0], edit[1], 1)), proof.WithMember("proofInitiator"))
+		require.NoError(t, err)
+		if !strings.Contains(string(signed), "owes") {
+			signed = []byte(strings.Replace(string(signed), edit[0], edit[1], 1))
+		}
+		sign[4] = tempFile(t, "p.json", string(signed))
+		w.fails("extra      "+want, sign...)
+	}
 }
 
 func TestProofSubmit(t *testing.T) {
@@ -219,4 +242,14 @@ func TestASavedScore(t *testing.T) {
 	w.fails("--min-score is", "did", "score", "--key", a.key, "--min-score", "NaN")
 	w.ok("did", "deactivate", "--key", a.key)
 	w.fails("deactivated", "did", "score", "--key", a.key)
+	assert.Equal(t, "revoked", refusalOf(t, w.verifyArgs(saved)...))
+	w.ok(verify(saved, "--registry-url", w.url)...)
+}
+
+func TestAnOperatorKeyPinsTheDIDOfRegistry(t *testing.T) {
+	w := newTrustWorld(t)
+	a := w.agent()
+	pinned := w.verifyArgs(w.save(grantArgs(a.key, "did:a:b", "--revocable")...), "--operator-key", w.operator.PublicKey().String())
+	w.ok(append(pinned, "--registry", w.save("did", "new", w.operator.PublicKey().String()))...)
+	w.fails("is the key of", append(pinned, "--registry", a.did)...)
 }
