@@ -69,9 +69,14 @@ func (f aaeFile) addLines(faults []aae.Fault) {
 // signed reports whether the file holds credentials, and not a bare envelope.
 func (f aaeFile) signed() bool {
 	if strictjson.Check(f.data) != nil {
-		return bytes.HasPrefix(f.data, []byte("["))
+		return false
 	}
-	return f.data[0] == '[' || strictjson.Member(f.data, "credentialSubject") != nil
+	for _, element := range strictjson.Elements(f.data) {
+		if strictjson.Member(element, "credentialSubject") != nil {
+			return true
+		}
+	}
+	return strictjson.Member(f.data, "credentialSubject") != nil
 }
 
 func (f aaeFile) envelope(cmd *cobra.Command) (*aae.Envelope, error) {

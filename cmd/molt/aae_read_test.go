@@ -73,4 +73,7 @@ func TestEnvelopeVerbsTakeASignedCredential(t *testing.T) {
 	assert.Contains(t, molt(t, issuer.authorizeArgs("did:a:b", "--envelope", signed)...).stderr, "already signed")
 	assert.Contains(t, molt(t, "aae", "lint", issuer.authorize(t, "did:a:b")).stderr, "authorizationEnvelope: is required")
 	assert.Equal(t, 2, molt(t, "aae", "check", signed).status)
+	for _, noChain := range []string{"[]", `[{"mandate":{}}]`, "[{"} {
+		assert.Contains(t, moltWithInput(t, noChain, "aae", "lint", "--json", "-").stdout, `"ok": false`, noChain)
+	}
 }
