@@ -10,6 +10,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/spf13/cobra"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
@@ -48,7 +49,7 @@ func TestSendWaitsOnlyForAnAgentThatTakesTheTask(t *testing.T) {
 
 	queued("Agent offline.")
 	require.NoError(t, bob.Heartbeat(t.Context()))
-	id := queued("Agent online, but it has not taken the task")
+	id := queued("Agent online, but it is not working on the task")
 
 	progress, waited := new(devOutput), make(chan int, 1)
 	running.Go(func() {
@@ -89,4 +90,37 @@ func TestSendWaitOutlastsAnInterimAnswer(t *testing.T) {
 	assert.Contains(t, dev.send("hi").stderr, "is working; molt inbox show prints what follows")
 	<-tasks
 	assert.Equal(t, "one moment\n", dev.send("--wait", "--intent", "call", "hi").stdout)
+}
+
+func TestSendPrintsEachPartOfAnAnswerOnce(t *testing.T) {
+	for answer, want := range map[string]string{
+		"One room.":        "One room.\n",
+		"One room. Hurry.": "One room. Hurry.\n",
+		"Done.\nOne room.": "One room.\nDone.\n",
+		"Not One room.":    "One room.\nNot One room.\n",
+		"":                 "One room.\n",
+	} {
+		var stdout strings.Builder
+		view := sendView{cmd: new(cobra.Command)}
+		view.cmd.SetOut(&stdout)
+		view.cmd.SetErr(io.Discard)
+		view.show(moltua.Event{Type: moltua.EventPiece, Message: moltprotocol.Message{Parts: []moltprotocol.Part{moltprotocol.TextPart("One room.")}}})
+		require.NoError(t, view.printAnswer(answer))
+		assert.Equal(t, want, stdout.String(), answer)
+	}
+}
+
+func TestSendNamesItsTaskWhenTheCarrierGoesAway(t *testing.T) {
+	t.Parallel()
+	dev := startDev(t, t.TempDir())
+	progress, status := new(devOutput), make(chan int, 1)
+	go func() {
+		status <- run(t.Context(), []string{"send", "--wait", "--sim", dev.alice, dev.bob, "hi"}, nil, io.Discard, progress)
+	}()
+	require.Eventually(t, func() bool { return strings.Contains(progress.String(), "Queued as ") }, time.Minute, 10*time.Millisecond)
+	id, _, _ := strings.Cut(strings.TrimPrefix(progress.String(), "Queued as "), ":")
+	dev.stop()
+
+	assert.Equal(t, 1, <-status)
+	assert.Regexp(t, "do not send it again.* molt inbox show .* "+id, progress.String())
 }

@@ -41,7 +41,7 @@ func (v *sendView) send(client *moltua.Client, to moltnumber.Number, task moltpr
 	}
 	v.endPieces()
 	if ctx.Err() == nil || v.cmd.Context().Err() != nil {
-		return err
+		return mayStillFinish(err, to, result.TaskID)
 	}
 	stop() // a second Ctrl-C ends the process
 	ctx, cancel := context.WithTimeout(v.cmd.Context(), 10*time.Second)
@@ -51,6 +51,15 @@ func (v *sendView) send(client *moltua.Client, to moltnumber.Number, task moltpr
 		return fmt.Errorf("interrupted, but the task was not canceled: %w", err)
 	}
 	return errors.New("interrupted: the task is " + string(state))
+}
+
+// mayStillFinish keeps the user from sending a task again that the carrier has accepted.
+func mayStillFinish(err error, to moltnumber.Number, taskID string) error {
+	if taskID == "" {
+		return err
+	}
+	return fmt.Errorf("%w\nThe task may still finish, so do not send it again. Read it with: molt inbox show --sim FILE --to %s %s",
+		err, to, shellWord(taskID))
 }
 
 // pickupTime is how long an online agent has to take a task from its inbox.
@@ -156,7 +165,7 @@ func describeQueued(ctx context.Context, client *moltua.Client, to moltnumber.Nu
 	// The code for "offline" also covers an online agent that has not taken its task.
 	if why.Code == moltprotocol.CodeOffline {
 		if card, err := client.UnverifiedCard(ctx, to); err == nil && card.Status == "online" {
-			reason = "Agent online, but it has not taken the task yet: it may be busy, or have just stopped"
+			reason = "Agent online, but it is not working on the task: it may be busy, have failed at it, or have just stopped; see its log"
 		}
 	}
 	return strings.TrimSpace(reason + ". " + why.AwayMessage)
@@ -234,14 +243,19 @@ func describeOpen(result moltua.Result) string {
 
 // printAnswer prints as much of the answer as its pieces have not shown.
 func (v *sendView) printAnswer(answer string) error {
-	rest, continued := strings.CutPrefix(answer, v.shown.String())
-	if !continued {
+	pieces := v.shown.String()
+	var unshown string
+	switch {
+	case strings.HasPrefix(answer, pieces):
+		unshown = strings.TrimPrefix(answer, pieces)
+	case strings.HasSuffix(answer, "\n"+pieces):
+		// An A2A agent's closing message stands before the artifacts that it has streamed.
+		unshown = "\n" + strings.TrimSuffix(answer, "\n"+pieces)
+	case answer != "":
 		v.endPieces()
-		if answer == "" {
-			return nil
-		}
-		v.note("The answer differs from its pieces:")
+		v.note("The agent's final answer replaces those pieces:")
+		unshown = answer
 	}
-	_, err := fmt.Fprintln(v.cmd.OutOrStdout(), rest)
+	_, err := fmt.Fprintln(v.cmd.OutOrStdout(), unshown)
 	return err
 }
