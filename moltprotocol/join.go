@@ -5,17 +5,20 @@ import (
 	"encoding/json"
 	"maps"
 	"strings"
+
+	"github.com/molt-go/molt/internal/a2a"
 )
 
 // JoinParts joins the pieces of a streamed answer. Adjacent text parts whose
-// Extra is equal become one part, with nothing put between their texts. Other
+// Extra is equal become one part, with nothing put between their texts. Only the
+// first of them needs the member "artifact", which begins a named artifact. Other
 // parts stay as they are, and the argument is not changed.
 func JoinParts(parts []Part) []Part {
 	var joined []Part
 	for len(parts) > 0 {
 		first := parts[0]
 		run := 1
-		for run < len(parts) && continuesText(parts[run-1], parts[run]) {
+		for run < len(parts) && continuesText(first, parts[run]) {
 			run++
 		}
 		if run > 1 {
@@ -31,7 +34,15 @@ func JoinParts(parts []Part) []Part {
 	return joined
 }
 
-func continuesText(p, next Part) bool {
+func continuesText(first, next Part) bool {
+	if first.Type != PartText || next.Type != PartText {
+		return false
+	}
+	extra := first.Extra
+	if extra[a2a.ArtifactMember] != nil && next.Extra[a2a.ArtifactMember] == nil {
+		extra = maps.Clone(extra)
+		delete(extra, a2a.ArtifactMember)
+	}
 	equal := func(a, b json.RawMessage) bool { return bytes.Equal(a, b) }
-	return p.Type == PartText && next.Type == PartText && maps.EqualFunc(p.Extra, next.Extra, equal)
+	return maps.EqualFunc(extra, next.Extra, equal)
 }

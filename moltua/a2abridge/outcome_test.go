@@ -39,6 +39,7 @@ func TestChunksBecomePiecesAndOneAnswer(t *testing.T) {
 	],[
 		{"type":"text","text":"one two three","artifact":{"artifactId":"a"}}, {"type":"text","text":"final","artifact":{"artifactId":"b"}}
 	]]`, string(encoded))
+	assert.Equal(t, "one two ", moltprotocol.JoinParts(pieces)[0].Text, "the pieces of an artifact join")
 	assert.Equal(t, "reading\nwriting", moltprotocol.Message{Parts: progress}.Text())
 }
 
