@@ -87,7 +87,7 @@ func runBridge(ctx context.Context, agent *moltua.Agent, bridge *a2abridge.Bridg
 func bridgeFlags(cmd *cobra.Command) func(*slog.Logger) (*a2abridge.Bridge, error) {
 	var c a2abridge.Config
 	flags := cmd.Flags()
-	flags.StringVar(&c.URL, "a2a", "", "the A2A server's base `URL`, or that of its card")
+	flags.StringVar(&c.URL, "a2a", "", "the A2A server's base `URL`, or that of its card; not its JSON-RPC endpoint")
 	required(cmd, "a2a")
 	flags.StringVar(&c.Endpoint, "endpoint", "", "the `URL` for JSON-RPC (default: the card's path, on the host of --a2a)")
 	flags.StringVar(&c.StateDir, "state", "", "the `FOLDER` for the ids of the server's tasks (default: the MoltSIM's path and .state)")

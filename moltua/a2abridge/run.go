@@ -65,7 +65,11 @@ func (b *Bridge) publishSkills(ctx context.Context, client *moltua.Client) {
 			published, lastFault, pause = &card, "", skillsInterval
 			continue
 		}
-		if err.Error() != lastFault && ctx.Err() == nil {
+		switch {
+		case err.Error() == lastFault || ctx.Err() != nil:
+		case isOutage(err):
+			b.logger.WarnContext(ctx, "no task can be passed on until the A2A server's card can be read", "error", err)
+		default:
 			b.logger.WarnContext(ctx, "the A2A server's skills are not on the carrier's card yet", "error", err)
 		}
 		lastFault, pause = err.Error(), skillsRetry

@@ -95,11 +95,11 @@ func checkHeader(name, value string) error {
 func (s *server) card(ctx context.Context) (a2a.Card, error) {
 	body, err := s.fetchCard(ctx)
 	if err != nil {
-		return a2a.Card{}, &outage{cause: fmt.Errorf("reading the card: %w", err)}
+		return a2a.Card{}, s.unreadCard(err)
 	}
 	card, err := a2a.ReadCard(body)
 	if err != nil {
-		return a2a.Card{}, &outage{cause: err}
+		return a2a.Card{}, s.unreadCard(fmt.Errorf("%w; %s", err, wantBase))
 	}
 	named, err := s.base.Parse(card.Interface.URL)
 	if err != nil {
@@ -110,19 +110,35 @@ func (s *server) card(ctx context.Context) (a2a.Card, error) {
 	return card, nil
 }
 
-var errNoCard = errors.New("there is none at that URL")
+const wantBase = "the bridge needs the server's base URL or that of its card, and not its JSON-RPC endpoint"
+
+var errNoCard = errors.New("there is none; " + wantBase)
+
+// unreadCard names the card's URL without its query, which may hold a key.
+func (s *server) unreadCard(err error) error {
+	shown := *s.cardURLs()[0]
+	shown.RawQuery = ""
+	return &outage{cause: fmt.Errorf("reading the card at %s: %w", &shown, err)}
+}
+
+// cardURLs returns the places where the card may lie, with the likeliest first.
+func (s *server) cardURLs() []*url.URL {
+	if strings.HasSuffix(s.base.Path, ".json") {
+		return []*url.URL{s.base}
+	}
+	return []*url.URL{s.base.JoinPath(a2a.CardPath), s.base.JoinPath(a2a.OldCardPath)}
+}
 
 func (s *server) fetchCard(ctx context.Context) ([]byte, error) {
 	ctx, cancel := context.WithTimeout(ctx, queryTimeout)
 	defer cancel()
-	if strings.HasSuffix(s.base.Path, ".json") {
-		return s.fetchCardAt(ctx, s.base)
+	for _, u := range s.cardURLs() {
+		body, err := s.fetchCardAt(ctx, u)
+		if !errors.Is(err, errNoCard) {
+			return body, err
+		}
 	}
-	body, err := s.fetchCardAt(ctx, s.base.JoinPath(a2a.CardPath))
-	if errors.Is(err, errNoCard) {
-		return s.fetchCardAt(ctx, s.base.JoinPath(a2a.OldCardPath))
-	}
-	return body, err
+	return nil, errNoCard
 }
 
 func (s *server) fetchCardAt(ctx context.Context, u *url.URL) ([]byte, error) {
@@ -140,7 +156,7 @@ func (s *server) fetchCardAt(ctx context.Context, u *url.URL) ([]byte, error) {
 	switch res.StatusCode {
 	case http.StatusOK:
 		return readBody(res.Body, maxCardBytes)
-	case http.StatusNotFound:
+	case http.StatusNotFound, http.StatusMethodNotAllowed:
 		return nil, errNoCard
 	}
 	return nil, fmt.Errorf("the status is %d", res.StatusCode)
