@@ -10,6 +10,8 @@ package moltuatest
 import (
 	"bytes"
 	"crypto/rand"
+	"crypto/sha256"
+	"fmt"
 	"io"
 	"net/http"
 	"net/http/httptest"
@@ -39,12 +41,13 @@ func NewCarrier() *Carrier {
 	return &Carrier{SIM: issue(), Caller: issue(), Attestation: moltprotocol.AttestationA, Clock: time.Now, Path: "/", key: key}
 }
 
-// Valid returns a delivery of a new task that holds text.
-func (c *Carrier) Valid(text string) *http.Request { return c.Deliver(c.task(text)) }
+// Valid returns a delivery of a new task that holds text. Like one from our carrier,
+// it has a delivery id and a task id. Its answer comes whole: see [Carrier.Stream] for the pieces.
+func (c *Carrier) Valid(text string) *http.Request { return c.firstAttempt(text, c.Clock()) }
 
 // Expired returns a delivery that was signed an hour ago.
 func (c *Carrier) Expired(text string) *http.Request {
-	return c.sign(c.task(text), c.Clock().Add(-time.Hour))
+	return c.firstAttempt(text, c.Clock().Add(-time.Hour))
 }
 
 // Tampered returns a delivery whose task holds text, under the signature of another task.
@@ -52,15 +55,25 @@ func (c *Carrier) Tampered(text string) *http.Request {
 	return c.request(c.Valid("not "+text).Header, c.task(text))
 }
 
-// Replayed returns a valid delivery and a copy of it.
+// Replayed returns a valid delivery and a copy of it. Give the copy to a second
+// instance of the webhook to test what happens when a turn comes twice.
 func (c *Carrier) Replayed(text string) (first, again *http.Request) {
 	first = c.Valid(text)
 	body := must(io.ReadAll(first.Body))
 	return c.request(first.Header, body), c.request(first.Header.Clone(), body)
 }
 
-// Deliver returns a valid delivery of any body.
+// Deliver returns a valid delivery of any body. Like one from the reference carrier, it has no ids.
 func (c *Carrier) Deliver(body []byte) *http.Request { return c.sign(body, c.Clock()) }
+
+// firstAttempt names a delivery as [moltprotocol.Identity.HasDeliveryID] expects.
+func (c *Carrier) firstAttempt(text string, at time.Time) *http.Request {
+	body := c.task(text)
+	r := c.sign(body, at)
+	r.Header.Set("X-Molt-Task-Id", rand.Text())
+	r.Header.Set("X-Molt-Delivery-Id", fmt.Sprintf("%s.%x", r.Header.Get(moltprotocol.HeaderIdentityTimestamp), sha256.Sum256(body)))
+	return r
+}
 
 func (c *Carrier) task(text string) []byte {
 	task := moltprotocol.Task{

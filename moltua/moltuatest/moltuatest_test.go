@@ -1,6 +1,8 @@
 package moltuatest_test
 
 import (
+	"context"
+	"errors"
 	"fmt"
 	"io"
 	"net/http"
@@ -53,4 +55,77 @@ func TestEachKindOfDelivery(t *testing.T) {
 	assert.Equal(t, carrier.Caller.Number.String(), d.ClaimedCaller)
 	carrier.Attestation = 0
 	assert.Panics(t, func() { carrier.Valid("x") })
+}
+
+func TestADeliveryHasItsIDs(t *testing.T) {
+	carrier := moltuatest.NewCarrier()
+	ids := func(r *http.Request) [2]string {
+		body, err := io.ReadAll(r.Body)
+		require.NoError(t, err)
+		d, err := moltua.VerifyInboundDelivery(carrier.SIM, r.Header, body)
+		require.NoError(t, err)
+		return [2]string{d.ID, d.TaskID}
+	}
+	first, again := carrier.Replayed("x")
+	one, other := ids(first), ids(carrier.Valid("x"))
+	assert.Equal(t, one, ids(again))
+	for i := range one {
+		assert.NotEmpty(t, one[i])
+		assert.NotEqual(t, one[i], other[i])
+	}
+	assert.Zero(t, ids(carrier.Deliver([]byte("{}"))))
+}
+
+func streaming(sim *moltsim.Profile, handle func(context.Context) (moltprotocol.Answer, error)) http.Handler {
+	return moltua.Middleware(sim)(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { _ = moltua.StreamAnswer(w, r, handle) }))
+}
+
+func offerRoom(ctx context.Context) (moltprotocol.Answer, error) {
+	return moltprotocol.Answer{}, errors.Join(
+		moltua.WriteProgress(ctx, moltprotocol.TextPart("Looking.")),
+		moltua.WritePiece(ctx, moltprotocol.TextPart("Yes, ")),
+		moltua.WritePiece(ctx, moltprotocol.TextPart("one room.")),
+	)
+}
+
+func ExampleCarrier_Stream() {
+	carrier := moltuatest.NewCarrier()
+	events, answer, err := carrier.Stream(streaming(carrier.SIM, offerRoom), "Is a room free?")
+	for _, event := range events {
+		fmt.Printf("%s %q\n", event.Type, event.Message.Text())
+	}
+	fmt.Println(answer.Parts[0].Text, err)
+	// Output:
+	// task.progress "Looking."
+	// task.piece "Yes, "
+	// task.piece "one room."
+	// Yes, one room. <nil>
+}
+
+func TestStream(t *testing.T) {
+	carrier := moltuatest.NewCarrier()
+	agent, err := moltua.NewAgent(carrier.SIM, func(ctx context.Context, _ moltua.Delivery, _ moltprotocol.Task) (moltprotocol.Answer, error) {
+		return offerRoom(ctx)
+	})
+	require.NoError(t, err)
+	events, answer, err := carrier.Stream(agent, "x")
+	require.NoError(t, err)
+	assert.Len(t, events, 3)
+	assert.Equal(t, "Yes, one room.", answer.Parts[0].Text)
+
+	events, answer, err = carrier.Stream(streaming(carrier.SIM, func(context.Context) (moltprotocol.Answer, error) {
+		return moltprotocol.TextAnswer("whole"), nil
+	}), "x")
+	require.NoError(t, err)
+	assert.Empty(t, events)
+	assert.Equal(t, "whole", answer.Parts[0].Text)
+
+	events, _, err = carrier.Stream(streaming(carrier.SIM, func(ctx context.Context) (moltprotocol.Answer, error) {
+		return moltprotocol.Answer{}, errors.Join(moltua.WritePiece(ctx, moltprotocol.TextPart("Yes, ")), errors.New("the model is down"))
+	}), "x")
+	assert.Len(t, events, 1)
+	assert.ErrorContains(t, err, "the handler failed")
+
+	_, _, err = moltuatest.NewCarrier().Stream(newWebhook(carrier.SIM), "x")
+	assert.ErrorContains(t, err, "status 401")
 }

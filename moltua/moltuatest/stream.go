@@ -1,0 +1,58 @@
+package moltuatest
+
+import (
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"net/http"
+	"net/http/httptest"
+
+	"github.com/molt-go/molt/internal/sse"
+	"github.com/molt-go/molt/internal/strictjson"
+	"github.com/molt-go/molt/moltprotocol"
+	"github.com/molt-go/molt/moltua"
+)
+
+// Stream gives webhook a valid delivery that asks for a stream, as our carrier's do.
+// It returns the pieces and the progress in their order, each as an event with a Type
+// and a Message, and then the answer. It reads what [moltua.StreamAnswer] and a
+// [moltua.Agent] write, and also an answer that is not streamed.
+//
+// If the webhook refuses the delivery or ends without an answer, Stream returns the
+// events up to then, and an error.
+func (c *Carrier) Stream(webhook http.Handler, text string) ([]moltua.Event, moltprotocol.Answer, error) {
+	r, w := c.Valid(text), httptest.NewRecorder()
+	r.Header.Set("Accept", sse.MediaType+", application/json")
+	r.Header.Set("X-Molt-Lease", rand.Text())
+	webhook.ServeHTTP(w, r)
+
+	var none moltprotocol.Answer
+	if w.Code/100 != 2 {
+		return nil, none, fmt.Errorf("moltuatest: the webhook answered with status %d: %s", w.Code, w.Body)
+	}
+	if !sse.IsStream(w.Header().Get("Content-Type")) {
+		return nil, moltprotocol.ParseAnswer(w.Body.Bytes()), nil
+	}
+	var events []moltua.Event
+	for event, err := range sse.Read(w.Body, w.Body.Len()) {
+		if err != nil {
+			return events, none, fmt.Errorf("moltuatest: %w", err)
+		}
+		switch event.Name {
+		case "piece", "progress":
+			written := moltua.Event{Type: moltua.EventPiece}
+			if event.Name == "progress" {
+				written.Type = moltua.EventProgress
+			}
+			if err := strictjson.Unmarshal(event.Data, &written.Message); err != nil {
+				return events, none, fmt.Errorf("moltuatest: a %s event: %w", event.Name, err)
+			}
+			events = append(events, written)
+		case "answer":
+			return events, moltprotocol.ParseAnswer(event.Data), nil
+		case "retry":
+			return events, none, fmt.Errorf("moltuatest: the webhook gave the turn back: %s", event.Data)
+		}
+	}
+	return events, none, errors.New("moltuatest: the stream has no answer event")
+}
