@@ -36,6 +36,24 @@ func (p *postponed) Error() string { return ErrPostponed.Error() + ": " + p.reas
 
 func (p *postponed) Is(target error) bool { return target == ErrPostponed }
 
+// interrupted is the error of a handler whose context ended. The carrier is told
+// "not now", but the text does not say so, since a canceled turn never comes again.
+type interrupted struct{ cause, returned error }
+
+const interruptedReason = "the handler was interrupted"
+
+func (i interrupted) Error() string {
+	text := interruptedReason + ": " + i.cause.Error()
+	if i.returned != nil && !errors.Is(i.cause, i.returned) {
+		text += ": " + i.returned.Error()
+	}
+	return text
+}
+
+func (i interrupted) Unwrap() error {
+	return errors.Join(RetryAfter(0, interruptedReason), i.cause, i.returned)
+}
+
 // A setback tells the carrier why a turn was not answered.
 type setback struct {
 	Failed     bool   `json:"failed,omitempty"`
@@ -102,7 +120,7 @@ func (r *run) conclude(ctx context.Context, answer moltprotocol.Answer, err erro
 		r.err = errors.Join(context.Cause(ctx), err) // another attempt may take as long, so this one counts as failed
 		return
 	case cutShort:
-		r.err = errors.Join(RetryAfter(0, "the handler was interrupted"), context.Cause(ctx), err)
+		r.err = interrupted{cause: context.Cause(ctx), returned: err}
 		return
 	case errors.Is(lost, ErrBodyTooLarge) && (errors.Is(err, lost) || err == nil && fromPieces):
 		answer = failed(lost) // another attempt would be as long

@@ -9,6 +9,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/molt-go/molt/certchain"
 	"github.com/molt-go/molt/internal/strictjson"
 	"github.com/molt-go/molt/moltprotocol"
 	"github.com/molt-go/molt/moltsim"
@@ -38,7 +39,18 @@ func Refresh(ctx context.Context, sim *moltsim.Profile, opts ...Option) (*moltsi
 	if err != nil {
 		return nil, err
 	}
-	return sim.Renew(renewal)
+	return renew(sim, renewal)
+}
+
+// renew puts into plain words the one refusal that an operator's slip commonly causes.
+func renew(sim *moltsim.Profile, renewal moltsim.Renewal) (*moltsim.Profile, error) {
+	renewed, err := sim.Renew(renewal)
+	var broken *certchain.LinkError
+	if errors.As(err, &broken) && broken.Link == certchain.LinkSuccession && errors.Is(err, certchain.ErrUntrusted) {
+		return nil, fmt.Errorf("the carrier now has another key than the one in this MoltSIM, and no proof that it is the same carrier; "+
+			"ask its operator to start it with the old key, or to issue a new MoltSIM (%w)", err)
+	}
+	return renewed, err
 }
 
 func (c *Client) renewal(ctx context.Context) (renewal moltsim.Renewal, err error) {
@@ -111,7 +123,7 @@ func (a *Agent) refreshKeys(ctx context.Context) error {
 		return err
 	}
 	held := *a.carrierKeys.held.Load()
-	newest, err := held[0].Renew(renewal)
+	newest, err := renew(held[0], renewal)
 	if err != nil {
 		return fmt.Errorf("moltua: %w", err)
 	}

@@ -129,3 +129,11 @@ func TestRefreshNeedsNoPrivateKey(t *testing.T) {
 	_, err = moltua.Refresh(t.Context(), nil)
 	assert.ErrorIs(t, err, moltua.ErrNoProfile)
 }
+
+func TestRefreshSaysThatTheCarrierHasAnUnrelatedKey(t *testing.T) {
+	c := newRekeying()
+	c.publish(moltprotocol.GenerateKey(), nil)
+	_, err := moltua.Refresh(t.Context(), c.sim, moltua.WithHTTPClient(&http.Client{Transport: c.fake}))
+	require.ErrorIs(t, err, certchain.ErrUntrusted)
+	assert.ErrorContains(t, err, "the carrier now has another key than the one in this MoltSIM")
+}

@@ -206,3 +206,21 @@ func TestAHostsDeadlineIsNoAnswer(t *testing.T) {
 		})
 	}
 }
+
+func TestAnInterruptedHandlersErrorSaysWhy(t *testing.T) {
+	c := moltuatest.NewCarrier()
+	for want, returned := range map[string]func(context.Context) error{
+		"":                   context.Cause,
+		": the model failed": func(context.Context) error { return errors.New("the model failed") },
+	} {
+		ctx, cancel := context.WithCancelCause(t.Context())
+		_, err := streamAnswer(c, c.Valid("hi").WithContext(ctx), func(ctx context.Context) (moltprotocol.Answer, error) {
+			cancel(moltua.ErrCanceled)
+			<-ctx.Done()
+			return moltprotocol.Answer{}, returned(ctx)
+		})
+		assert.EqualError(t, err, "the handler was interrupted: moltua: the task was canceled"+want)
+		assert.ErrorIs(t, err, moltua.ErrCanceled)
+		assert.ErrorIs(t, err, moltua.ErrPostponed, "only the carrier knows whether the turn comes again")
+	}
+}
