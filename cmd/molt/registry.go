@@ -114,8 +114,11 @@ set --require-proof, and put a TLS proxy in front.`,
 		}
 		defer db.Close()
 		f.config.DB = db.DB
+		if err := f.prepareFolder(cmd.Context(), db); err != nil {
+			return err
+		}
 		keys := watchKeys(f.path(operatorKeyFile))
-		if err := f.openFolder(cmd.Context(), db); err != nil {
+		if err := f.openFolder(); err != nil {
 			return err
 		}
 		r, err := registry.New(cmd.Context(), f.config)
@@ -213,9 +216,8 @@ func (f *registryFlags) preferOwnDB() error {
 	return os.Remove(f.path(f.urlFile))
 }
 
-// openFolder loads the keys and the anchor log, and makes what is missing.
-func (f *registryFlags) openFolder(ctx context.Context, db *database) error {
-	c := &f.config
+// prepareFolder checks that the folder belongs to the database, and makes a new registry's key.
+func (f *registryFlags) prepareFolder(ctx context.Context, db *database) error {
 	if err := f.checkAnchorLog(ctx, db); err != nil {
 		return err
 	}
@@ -230,7 +232,13 @@ func (f *registryFlags) openFolder(ctx context.Context, db *database) error {
 			return err
 		}
 	}
-	key, err := moltprotocol.LoadPrivateKey(path)
+	return nil
+}
+
+// openFolder loads the keys and the anchor log, and makes the secrets that are missing.
+func (f *registryFlags) openFolder() error {
+	c := &f.config
+	key, err := moltprotocol.LoadPrivateKey(f.path(operatorKeyFile))
 	if err != nil {
 		return err
 	}

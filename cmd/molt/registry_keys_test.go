@@ -30,12 +30,14 @@ func TestRegistryRotatesItsKeyWhileServing(t *testing.T) {
 	live := startServer(t, "registry", dir, "--did", "did:web:registry.example")
 	agent := live.register(t)
 	verb := func(args ...string) outcome { return molt(t, append([]string{"registry", "--dir", dir}, args...)...) }
+	assert.NotContains(t, live.output(), "changed key files", "making the first key is no change")
 
 	// A rotation that is killed has got no further than one that only announces.
 	assert.Regexp(t, `(?s)^did:web:registry.example#keys-1 .* in use\n.*#keys-2 .* in force\n$`, verb("rotate-key", "--announce").stdout)
 	assert.Equal(t, "keys-1", live.signsWith(t, agent))
 	assert.Regexp(t, `(?s)#keys-1 .* in force\n.*#keys-2 .* in use\n$`, verb("rotate-key").stdout)
 	assert.Equal(t, "keys-2", live.signsWith(t, agent))
+	assert.Contains(t, live.output(), "the changed key files are in use")
 	assert.FileExists(t, filepath.Join(dir, "operator.keys-1.key"))
 
 	assert.Contains(t, verb("withdraw-key", "keys-2").stderr, "rotate first")

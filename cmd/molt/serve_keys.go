@@ -32,7 +32,7 @@ type keyWatcher struct {
 	digest [sha256.Size]byte // of the files as they were last tried
 }
 
-// watchKeys notes the files as they are. Call it before the server first reads them.
+// watchKeys notes the files as they are. Call it once a new server has made them, and before it reads them.
 func watchKeys(paths ...string) *keyWatcher {
 	w := &keyWatcher{paths: paths}
 	w.digest = w.read()
