@@ -46,6 +46,9 @@ type Carrier struct {
 	router    *routing.Router
 	server    *httpapi.Server
 	registrar *registrar.Registrar // nil unless the Directory is a number registry
+
+	// heldKeys are the carrier's keys in the MoltSIMs of some of its agents, as Run last saw them.
+	heldKeys atomic.Pointer[[]moltprotocol.PublicKey]
 }
 
 // New checks cfg and returns a carrier. It starts nothing: see [Carrier.Run].

@@ -100,7 +100,8 @@ type Config struct {
 	TrustedProxies []netip.Prefix
 
 	// AllowedNetworks are the private networks in which webhooks, push URLs and
-	// other carriers may lie. Nil allows public addresses only.
+	// other carriers may lie. Nil allows public addresses only, so a
+	// webhook on this machine needs 127.0.0.0/8 and ::1/128.
 	AllowedNetworks []netip.Prefix
 	// HTTPClient replaces the client that enforces AllowedNetworks, so it must
 	// guard addresses itself. Redirects are never followed.
@@ -165,7 +166,7 @@ func (cfg *Config) complete() error {
 	cfg.Retention = cmp.Or(cfg.Retention, 30*24*time.Hour)
 	cfg.MaxInbox = cmp.Or(cfg.MaxInbox, 1000)
 	cfg.Logger = cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler))
-	client := *cmp.Or(cfg.HTTPClient, netguard.Client(cfg.AllowedNetworks, 0))
+	client := *cmp.Or(cfg.HTTPClient, address.Client(cfg.AllowedNetworks))
 	client.CheckRedirect = netguard.NoRedirects
 	cfg.HTTPClient = &client
 	return nil

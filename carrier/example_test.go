@@ -5,8 +5,10 @@ import (
 	"errors"
 	"fmt"
 	"log"
+	"log/slog"
 	"net/http"
 	"net/http/httptest"
+	"net/netip"
 	"strings"
 	"time"
 
@@ -53,6 +55,35 @@ func Example() {
 	fmt.Println(int(queued.Code), queued.Message)
 	stop()
 	// Output: 480 Agent offline (task queued)
+}
+
+// A service loads the same key at each start. These files are those of molt carrier init.
+func ExampleNew() {
+	ctx, mux := context.Background(), http.NewServeMux()
+	root, errRoot := certchain.Load[certchain.Root]("root.json")
+	certificate, errCertificate := certchain.Load[certchain.CarrierCertificate]("certificate.json")
+	if err := errors.Join(errRoot, errCertificate); err != nil {
+		log.Fatal(err)
+	}
+
+	key, err := moltprotocol.LoadPrivateKey("carrier.key")
+	if err != nil {
+		log.Fatal(err)
+	}
+	c, err := carrier.New(carrier.Config{
+		Key: key, Certificate: certificate, Root: root,
+		CallBase: "https://shop.example/call",
+		Store:    carrier.NewMemoryStore(),
+		Nations:  []carrier.Nation{{Code: "SHOP"}},
+		Logger:   slog.Default(),
+		// The carrier connects only to public addresses, and to these.
+		AllowedNetworks: []netip.Prefix{netip.MustParsePrefix("127.0.0.0/8")},
+	})
+	if err != nil {
+		log.Fatal(err)
+	}
+	mux.Handle("/call/", c)
+	go func() { _ = c.Run(ctx) }()
 }
 
 // A new key means a new number. Only the agent's ID stays.

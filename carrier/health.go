@@ -3,12 +3,18 @@ package carrier
 import (
 	"context"
 	"fmt"
+	"slices"
 	"time"
+
+	"github.com/molt-go/molt/moltprotocol"
 )
 
 const (
 	warnBefore = 30 * 24 * time.Hour
 	warnEvery  = 24 * time.Hour
+
+	// A start with the wrong key affects every agent, so a few are enough to show it.
+	sampledAgents = 256
 )
 
 // Ready returns nil if this replica can take tasks: a commit succeeds, and no later
@@ -25,7 +31,8 @@ func (c *Carrier) Ready(ctx context.Context) error {
 
 // Warnings has a sentence for the certificate, and for each delegation, that has
 // ended or will within 30 days, and one while registering in the Directory fails.
-// They tell nothing that is not public.
+// It has one more if [Carrier.Run] finds agents that were enrolled under a key from
+// which no succession leads to Key. They tell nothing that is not public.
 func (c *Carrier) Warnings() (warnings []string) {
 	if !c.usable() {
 		return nil
@@ -49,7 +56,27 @@ func (c *Carrier) Warnings() (warnings []string) {
 	if c.cfg.KeepRegistered && c.registrar.Failing() {
 		warnings = append(warnings, "registering in the directory fails, so other carriers may not find this one's numbers")
 	}
+	unrelated := func(key moltprotocol.PublicKey) bool { return !id.HasHad(key) }
+	if held := c.heldKeys.Load(); held != nil && slices.ContainsFunc(*held, unrelated) {
+		warnings = append(warnings, "some agents were enrolled under another key of the carrier, so they refuse its deliveries and cannot refresh their MoltSIMs: "+
+			"start it with that key again, or reissue them")
+	}
 	return warnings
+}
+
+// sampleHeldKeys leaves out the agents from the first release, which did not record the key.
+func (c *Carrier) sampleHeldKeys(ctx context.Context) {
+	agents, err := c.router.Store.ListAgents(ctx, "", sampledAgents)
+	if err != nil {
+		return // Ready reports a store that fails
+	}
+	var keys []moltprotocol.PublicKey
+	for _, a := range agents {
+		if !a.CarrierKey.IsZero() && !slices.Contains(keys, a.CarrierKey) {
+			keys = append(keys, a.CarrierKey)
+		}
+	}
+	c.heldKeys.Store(&keys)
 }
 
 func (c *Carrier) logWarnings(ctx context.Context) {
@@ -57,6 +84,7 @@ func (c *Carrier) logWarnings(ctx context.Context) {
 	ticker := time.NewTicker(10 * time.Minute)
 	defer ticker.Stop()
 	for {
+		c.sampleHeldKeys(ctx)
 		for _, warning := range c.Warnings() {
 			if now := c.cfg.Clock(); now.Sub(logged[warning]) >= warnEvery {
 				c.cfg.Logger.WarnContext(ctx, warning)

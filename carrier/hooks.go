@@ -28,7 +28,8 @@ type Admission struct {
 // An EventKind says what happened.
 type EventKind string
 
-// The kinds of event. Later releases may add more.
+// The kinds of event. Later releases may add more. A client's hang-up is no refusal,
+// and neither is the 409 that tells an agent that its lease has ended.
 const (
 	EventRefused  EventKind = "refused"  // a request was refused, and no task is waiting
 	EventQueued   EventKind = "queued"   // a turn went to the inbox, as it arrived or after a failed delivery

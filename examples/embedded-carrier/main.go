@@ -13,8 +13,10 @@ import (
 	"fmt"
 	"io"
 	"log"
+	"log/slog"
 	"net"
 	"net/http"
+	"net/netip"
 	"os"
 	"path/filepath"
 	"strings"
@@ -36,6 +38,7 @@ func main() {
 }
 
 func run(ctx context.Context, out io.Writer) error {
+	// A real service keeps this folder, which holds its keys and its database.
 	dir, err := os.MkdirTemp("", "embedded-carrier-")
 	if err != nil {
 		return err
@@ -53,7 +56,7 @@ func run(ctx context.Context, out io.Writer) error {
 	defer ln.Close()
 
 	origin, token := "http://"+ln.Addr().String(), rand.Text()
-	c, err := newCarrier(ctx, db, origin+"/agents", out)
+	c, err := newCarrier(ctx, dir, db, origin+"/agents", out)
 	if err != nil {
 		return err
 	}
@@ -80,9 +83,24 @@ func run(ctx context.Context, out io.Writer) error {
 	return err
 }
 
-func newCarrier(ctx context.Context, db *sql.DB, callBase string, out io.Writer) (*carrier.Carrier, error) {
-	// A real service loads its key, and a certificate that a root has issued for it.
-	key, rootKey := moltprotocol.GenerateKey(), moltprotocol.GenerateKey()
+// keptKey makes a key at the first start, and loads it from then on. Every MoltSIM
+// holds the carrier's public key, so a new one would cut off the agents in the database.
+func keptKey(path string) (moltprotocol.PrivateKey, error) {
+	key, err := moltprotocol.LoadPrivateKey(path)
+	if !errors.Is(err, os.ErrNotExist) {
+		return key, err
+	}
+	key = moltprotocol.GenerateKey()
+	return key, key.Save(path)
+}
+
+func newCarrier(ctx context.Context, dir string, db *sql.DB, callBase string, out io.Writer) (*carrier.Carrier, error) {
+	key, errKey := keptKey(filepath.Join(dir, "carrier.key"))
+	rootKey, errRoot := keptKey(filepath.Join(dir, "root.key"))
+	if err := errors.Join(errKey, errRoot); err != nil {
+		return nil, err
+	}
+	// This service is its own root. To join another, load the certificate that it has issued.
 	root := certchain.Root{Issuer: "root.example", Key: rootKey.PublicKey()}
 	certificate, err := certchain.IssueCarrier(certchain.CarrierCertificate{
 		Carrier: "service.example", CarrierKey: key.PublicKey(), Issuer: root.Issuer,
@@ -99,6 +117,10 @@ func newCarrier(ctx context.Context, db *sql.DB, callBase string, out io.Writer)
 	return carrier.New(carrier.Config{
 		Key: key, Certificate: certificate, Root: root, CallBase: callBase, Store: store,
 		Nations: []carrier.Nation{{Code: "SHOP"}},
+		// Without a Logger, the carrier logs neither its warnings nor why a delivery failed.
+		Logger: slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelWarn})),
+		// The carrier connects only to public addresses and to these. Loopback suits development alone.
+		AllowedNetworks: []netip.Prefix{netip.MustParsePrefix("127.0.0.0/8"), netip.MustParsePrefix("::1/128")},
 		Admit: func(_ context.Context, a carrier.Admission) error {
 			if strings.Contains(a.Task.Message.Text(), "lottery") {
 				return &moltprotocol.Error{Code: moltprotocol.CodePolicyDenied, Message: "No advertising"}

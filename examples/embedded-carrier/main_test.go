@@ -1,6 +1,7 @@
 package main
 
 import (
+	"path/filepath"
 	"strings"
 	"testing"
 
@@ -17,4 +18,13 @@ carrier: queued, attestation A
 carrier: answered, attestation A
 seller: Yes, three of them\.
 $`, out.String())
+}
+
+func TestTheKeyOutlastsARestart(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "carrier.key")
+	first, err := keptKey(path)
+	require.NoError(t, err)
+	again, err := keptKey(path)
+	require.NoError(t, err)
+	require.Equal(t, first.PublicKey(), again.PublicKey())
 }

@@ -20,7 +20,7 @@ func TestSignUp(t *testing.T) {
 	db, err := sql.Open("sqlite", filepath.Join(t.TempDir(), "service.db"))
 	require.NoError(t, err)
 	defer db.Close()
-	c, err := newCarrier(t.Context(), db, "https://service.example/agents", io.Discard)
+	c, err := newCarrier(t.Context(), t.TempDir(), db, "https://service.example/agents", io.Discard)
 	require.NoError(t, err)
 	post := func(authorization, body string) *httptest.ResponseRecorder {
 		r := httptest.NewRequest(http.MethodPost, "/signup", strings.NewReader(body))

@@ -20,6 +20,8 @@ type route struct {
 	sends  bool // it carries a task
 	// writes says that the route shows nothing before it has made a write, which spends the nonce.
 	writes bool
+	// leased says that the route acts under a lease. A conflict there is how the agent learns that its turn is over.
+	leased bool
 }
 
 var errNoRoute = refusal.New(moltprotocol.CodeNotFound, "No such route")
@@ -50,11 +52,11 @@ func findRoute(method, path string) (r route, taskID string) {
 	case "/tasks/claim":
 		r = route{method: post, access: routing.Itself, serve: (*Server).serveClaim}
 	case "/tasks/{id}/lease":
-		r = route{method: post, access: routing.Itself, serve: (*Server).serveLease, writes: true}
+		r = route{method: post, access: routing.Itself, serve: (*Server).serveLease, writes: true, leased: true}
 	case "/tasks/{id}/release":
-		r = route{method: post, access: routing.Itself, serve: (*Server).serveRelease, writes: true}
+		r = route{method: post, access: routing.Itself, serve: (*Server).serveRelease, writes: true, leased: true}
 	case "/tasks/{id}/pieces":
-		r = route{method: post, access: routing.Itself, serve: (*Server).servePieces}
+		r = route{method: post, access: routing.Itself, serve: (*Server).servePieces, leased: true}
 	case "/tasks/{id}/reply":
 		r = route{method: post, access: routing.Itself, serve: (*Server).serveReply, writes: true}
 	case "/presence/heartbeat":

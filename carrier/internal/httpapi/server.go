@@ -4,6 +4,7 @@
 package httpapi
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"net/http"
@@ -152,7 +153,7 @@ func (s *Server) fail(x *exchange, err error) {
 	if h := x.w.Header(); refused.Code == moltprotocol.CodeRateLimited && h.Get("Retry-After") == "" {
 		h.Set("Retry-After", "60")
 	}
-	if !slices.Contains(queuedCodes, refused.Code) || refused.TaskID() == "" {
+	if x.countsAsRefused(refused) {
 		s.ObserveRequest(EventRefused, &x.who, x.target, fmt.Sprintf("%d %s", refused.Code, refused.Message))
 	}
 	if x.rpc != nil {
@@ -161,6 +162,14 @@ func (s *Server) fail(x *exchange, err error) {
 	}
 	x.beforeWrite()
 	moltprotocol.WriteError(x.w, refused)
+}
+
+// countsAsRefused is false for the errors that ordinary work brings about, which would mislead an observer.
+func (x *exchange) countsAsRefused(e *moltprotocol.Error) bool {
+	queued := slices.Contains(queuedCodes, e.Code) && e.TaskID() != ""
+	turnOver := x.route.leased && e.Code == moltprotocol.CodeConflict
+	hungUp := e.Code >= moltprotocol.CodeInternal && errors.Is(x.ctx.Err(), context.Canceled)
+	return !queued && !turnOver && !hungUp
 }
 
 func (s *Server) logFailure(x *exchange, err error) {

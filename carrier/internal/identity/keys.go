@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/molt-go/molt/carrier/internal/agent"
+	"github.com/molt-go/molt/certchain"
 	"github.com/molt-go/molt/moltprotocol"
 )
 
@@ -18,6 +19,11 @@ type Key struct {
 // InForce reports whether the carrier signs deliveries with the key.
 func (id *Identity) InForce(key moltprotocol.PublicKey) bool {
 	return key == id.Certificate.CarrierKey || slices.ContainsFunc(id.Former, func(k Key) bool { return k.Public == key })
+}
+
+// HasHad reports whether the key is the carrier's own, or one that its successions lead away from.
+func (id *Identity) HasHad(key moltprotocol.PublicKey) bool {
+	return key == id.Certificate.CarrierKey || slices.ContainsFunc(id.Successions, func(s certchain.Succession) bool { return s.From == key })
 }
 
 // HeldBy returns the carrier's key in an agent's MoltSIM, as far as the carrier knows.
