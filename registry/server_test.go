@@ -160,6 +160,7 @@ func TestWellKnownDocuments(t *testing.T) {
 	ctx := t.Context()
 	assert.Equal(t, operator.Public(), must(must(w.anyone.Operator(ctx))(t).Key(operator.KeyID(), did.Assertion))(t))
 	assert.Equal(t, w.get(w.anyone, "/.well-known/did.json"), w.get(w.anyone, "/identity/did/"+operator.DID()))
+	assert.Equal(t, w.get(w.anyone, "/.well-known/did.json"), w.get(w.anyone, "/did.json"))
 	assert.ErrorIs(t, errorOf(w.anyone.Resolve(ctx, operator.DID())), did.ErrNotFound, "a registry does not speak for did:web")
 	_, _, providers := w.raw(http.MethodGet, "/.well-known/kyc-providers.json", nil)
 	assert.Equal(t, []string{"did:example:provider"}, must(artifact.ParseProviders([]byte(providers)))(t))
@@ -228,7 +229,9 @@ func TestADatabaseThatIsDown(t *testing.T) {
 	}
 	for operation := range registry.Operations() {
 		path, isGet := strings.CutPrefix(operation, "GET ")
-		if isGet && !strings.HasPrefix(path, "/.well-known/") && path != "/openapi.json" && path != "/identity/register-challenge" {
+		needsNoDatabase := strings.HasPrefix(path, "/.well-known/") ||
+			path == "/did.json" || path == "/openapi.json" || path == "/identity/register-challenge"
+		if isGet && !needsNoDatabase {
 			path = strings.NewReplacer("{type}", "aae", "{address}", "0x"+strings.Repeat("1", 40)).Replace(path)
 			refused(t, c.Call(ctx, http.MethodGet, parameter.ReplaceAllLiteralString(path, a.DID())+"?did="+a.DID(), nil, nil), "503 unavailable")
 		}
