@@ -3,6 +3,7 @@ package moltotel
 import (
 	"cmp"
 	"context"
+	"errors"
 	"net/http"
 	"sync"
 	"time"
@@ -12,6 +13,10 @@ import (
 	"go.opentelemetry.io/otel/metric"
 	"go.opentelemetry.io/otel/trace"
 )
+
+// statusClientLeft is nginx's status for a request that failed because its client hung up.
+// Counted as a fault, each restart of an agent would raise an alarm.
+const statusClientLeft = 499
 
 // A server measures and traces the requests of a handler.
 type server struct {
@@ -48,6 +53,9 @@ func (s *server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	s.next.ServeHTTP(answer, r)
 
 	labels := answerLabels{s.routeOf(r), cmp.Or(answer.status, http.StatusOK)}
+	if labels.status == s.faultStatus && errors.Is(r.Context().Err(), context.Canceled) {
+		labels.status = statusClientLeft
+	}
 	s.durations.Record(r.Context(), time.Since(start).Seconds(), s.labels.option(labels))
 	if span == nil {
 		return
