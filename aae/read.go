@@ -180,7 +180,7 @@ func (r *reader) value(path string, raw []byte, target any) {
 	case *int:
 		n, ok := decimal.ParseJSON(string(raw))
 		i, whole := n.Int(math.MaxInt32)
-		if r.expect(ok && whole, path, "a whole number from 0 to 2147483647") {
+		if r.expect(ok && whole, path, wholeNumber(path)) {
 			*to = i
 		}
 	case *Amount:
@@ -189,6 +189,25 @@ func (r *reader) value(path string, raw []byte, target any) {
 			*to = Amount(n.String())
 		}
 	}
+}
+
+// wholeNumber says what belongs in a member that holds a whole number, or a list of them.
+func wholeNumber(path string) string {
+	switch member, _, _ := strings.Cut(path, "["); member {
+	case memberHours + ".start", memberHours + ".end":
+		return "a whole hour from 0 to 23, written as a number such as 22"
+	case memberDays:
+		return "a whole number from 1 (Monday) to 7 (Sunday)"
+	case memberMaxDepth:
+		return "a whole number from 0 to 8"
+	case memberScore:
+		return "a whole number from 0 to 100"
+	case memberTTL:
+		return "a whole number of seconds from 1 to 86400, or to 604800 for a supervised agent"
+	case memberSession:
+		return "a whole number of seconds from 0 to 2147483647"
+	}
+	return "a whole number from 0 to 2147483647"
 }
 
 func (r *reader) expect(ok bool, path, what string) bool {

@@ -164,7 +164,7 @@ func (r *reader) checkValidity(v *Validity) {
 
 // checkLifetime returns when the envelope ends, and the member that says so.
 func (r *reader) checkLifetime(t *Terms, supervised bool) (end time.Time, member string) {
-	ceiling, rule := day, "a day (86400 s), or a week if the verifier knows the agent to be supervised"
+	ceiling, rule := day, "a day (86400 s), or a week if the issuer and the verifier each declare the agent supervised by a human"
 	if supervised {
 		ceiling, rule = 7*day, "a week (604800 s)"
 	}
