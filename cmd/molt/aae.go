@@ -8,6 +8,7 @@ import (
 	"path"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -19,21 +20,23 @@ func init() { verbs = append(verbs, aaeVerb) }
 
 func aaeVerb() *cobra.Command {
 	cmd := group("aae", "Issue, delegate, evaluate and lint authorization envelopes",
-		aaeIssueVerb(), aaeDelegateVerb(), aaeEvalVerb(), aaeCheckVerb(), aaeLintVerb(), aaeFalcoVerb())
+		aaeIssueVerb(), aaeDelegateVerb(), aaeSignAgainVerb(), aaeEvalVerb(), aaeCheckVerb(), aaeLintVerb(), aaeFalcoVerb())
 	cmd.Long = cmd.Short + `.
 
 An envelope says what an agent may do. An ENVELOPE argument is a file, or - for
 standard input. It holds the bare {mandate, constraints, validity} object as JSON
 or YAML, or a signed credential, or a chain of them as a JSON array.
 
-These verbs check no signature and no revocation: 'molt credential verify' does.`
-	cmd.PersistentFlags().Bool("supervised", false, "the agent is supervised, so an envelope may last a week")
+eval, check and lint also take a draft, which leaves its validity to 'molt aae issue'.
+They and falco check no signature and no revocation: 'molt credential verify' does.`
+	cmd.PersistentFlags().Bool("supervised", false, "let an envelope last a week, not a day, since a human watches the agent; the gate needs this flag too")
 	return cmd
 }
 
 // aaeFindings is the result of check and lint.
 type aaeFindings struct {
 	OK       bool        `json:"ok"`
+	Draft    bool        `json:"draft,omitempty"`
 	Faults   []aae.Fault `json:"faults,omitempty"`
 	Action   string      `json:"escaping_action,omitempty"`
 	Resource string      `json:"escaping_resource,omitempty"`
@@ -48,6 +51,9 @@ func (f aaeFindings) print(cmd *cobra.Command, asJSON bool, success string, fail
 	}
 	if asJSON {
 		return errors.Join(printJSON(cmd, f), failure)
+	}
+	if f.Draft {
+		success = draftMark + success
 	}
 	if len(f.Faults) == 0 {
 		fmt.Fprintln(cmd.OutOrStdout(), success)
@@ -72,9 +78,10 @@ chain, its last envelope is meant. Given one chain, check each of its links.`,
 		Args:    cobra.RangeArgs(1, 2),
 	}
 	asJSON := jsonFlag(cmd)
+	addDraftFlag(cmd)
 	cmd.Flags().Bool("allow-widening", false, `honour a parent's "attenuationOnly": false`)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		err := checkNarrowing(cmd, args)
+		isDraft, err := checkNarrowing(cmd, args)
 		wide := new(aae.AttenuationError)
 		if err != nil && !errors.As(err, &wide) {
 			return err
@@ -83,25 +90,26 @@ chain, its last envelope is meant. Given one chain, check each of its links.`,
 		if errors.As(err, new(*aae.Denial)) {
 			failure = err // It names the link of a chain.
 		}
-		found := aaeFindings{Faults: wide.Faults, Action: wide.Action, Resource: wide.Resource, Tool: wide.Tool}
+		found := aaeFindings{Draft: isDraft, Faults: wide.Faults, Action: wide.Action, Resource: wide.Resource, Tool: wide.Tool}
 		return found.print(cmd, *asJSON, "the child is a valid delegation of its parent", failure)
 	}
 	return cmd
 }
 
-func checkNarrowing(cmd *cobra.Command, files []string) error {
-	parent, errParent := readEnvelopes(cmd, files[0])
+func checkNarrowing(cmd *cobra.Command, files []string) (isDraft bool, err error) {
+	now := time.Now()
+	parent, errParent := readEnvelopes(cmd, files[0], &trial{now: now})
 	if len(files) == 1 {
 		if errParent == nil && len(parent.chain) < 2 {
-			return usagef("%s holds one envelope; give a parent and a child, or a chain with both", files[0])
+			return false, usagef("%s holds one envelope; give a parent and a child, or a chain with both", files[0])
 		}
-		return errParent
+		return false, errParent
 	}
-	child, errChild := readEnvelopes(cmd, files[1])
+	child, errChild := readEnvelopes(cmd, files[1], &trial{parent: parent.last, now: now})
 	if err := errors.Join(errParent, errChild); err != nil {
-		return err
+		return false, err
 	}
-	return aae.CheckAttenuation(parent.last, child.last, aaeOptions(cmd)...)
+	return parent.draft || child.draft, aae.CheckAttenuation(parent.last, child.last, aaeOptions(cmd)...)
 }
 
 func aaeLintVerb() *cobra.Command {
@@ -112,16 +120,17 @@ func aaeLintVerb() *cobra.Command {
 		Args:    cobra.ExactArgs(1),
 	}
 	asJSON := jsonFlag(cmd)
+	addDraftFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		var malformed *aae.MalformedError
-		e, err := readEnvelopes(cmd, args[0])
+		e, err := readEnvelopes(cmd, args[0], &trial{now: time.Now()})
 		switch {
 		case errors.As(err, &malformed) && !e.signed():
-			return aaeFindings{Faults: malformed.Faults}.print(cmd, *asJSON, "", errors.New("the envelope is malformed"))
+			return aaeFindings{Draft: e.draft, Faults: malformed.Faults}.print(cmd, *asJSON, "", errors.New("the envelope is malformed"))
 		case err != nil:
 			return err
 		}
-		return aaeFindings{Faults: e.lint()}.print(cmd, *asJSON, "no findings", errors.New("the envelope is well-formed, but has findings"))
+		return aaeFindings{Draft: e.draft, Faults: e.lint()}.print(cmd, *asJSON, "no findings", errors.New("the envelope is well-formed, but has findings"))
 	}
 	return cmd
 }
@@ -162,7 +171,7 @@ func aaeFalcoVerb() *cobra.Command {
 		case cmd.Flags().Changed("registry"):
 			return usagef("--registry needs --settings")
 		}
-		e, err := readEnvelopes(cmd, args[0])
+		e, err := readEnvelopes(cmd, args[0], nil)
 		if err != nil {
 			return err
 		}

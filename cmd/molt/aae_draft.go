@@ -21,6 +21,8 @@ type draft struct {
 	issuer, holder string
 	now            time.Time
 	key            keyHolder
+	// defaultLife applies if nothing else gives an end. With zero, that is an error.
+	defaultLife time.Duration
 }
 
 func (f *grantFlags) fromFlags(cmd *cobra.Command, d draft) (*aae.Envelope, error) {
@@ -151,7 +153,7 @@ func (f *grantFlags) complete(data []byte, d draft) ([]byte, error) {
 		{"issuer", func() (any, error) { return d.issuer, nil }},
 		{"holderBinding", func() (any, error) { return d.namedHolder() }},
 		{"issuedAt", func() (any, error) { return start, nil }},
-		{"expiresAt", func() (any, error) { return f.end(top["constraints"], start, d.parent) }},
+		{"expiresAt", func() (any, error) { return f.end(top["constraints"], start, d) }},
 		{"revocationEndpoint", func() (any, error) { return f.revocationEndpoint(d.key) }},
 	} {
 		if validity[member.name] != nil {
@@ -178,7 +180,7 @@ func (d draft) namedHolder() (string, error) {
 }
 
 // end returns the expiry for a file that has none.
-func (f *grantFlags) end(constraints []byte, start time.Time, parent *aae.Envelope) (time.Time, error) {
+func (f *grantFlags) end(constraints []byte, start time.Time, d draft) (time.Time, error) {
 	var ttl int32
 	_ = json.Unmarshal(strictjson.Member(strictjson.Member(constraints, "duration"), "ttl"), &ttl) // Parsing reports a bad one.
 	switch {
@@ -186,8 +188,10 @@ func (f *grantFlags) end(constraints []byte, start time.Time, parent *aae.Envelo
 		return start.Add(time.Duration(f.life)), nil
 	case ttl > 0:
 		return start.Add(time.Duration(ttl) * time.Second), nil
-	case parent != nil:
-		return parent.End(), nil
+	case d.parent != nil:
+		return d.parent.End(), nil
+	case d.defaultLife != 0:
+		return start.Add(d.defaultLife), nil
 	}
 	return time.Time{}, usagef("it does not say when it ends, so give --valid-for")
 }

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -20,14 +21,18 @@ The request is a JSON or YAML file, flags, or a file and flags that override it.
 time is now and its holder is the envelope's, unless it says otherwise.
 
 In a chain, every link has to allow the request. No signature and no revocation is
-checked, and nothing is counted: say what has been used with --spent and its like.`,
+checked, and nothing is counted: say what has been used with --spent and its like.
+
+A draft for 'molt aae issue --envelope' is tried as if it were issued at the time of
+the request, and its decision is marked as a draft's.`,
 		Example: `  molt aae eval envelope.json --action https://hotel.example/actions/book --amount 120 --currency EUR
   molt aae eval helper.json --action shop/order --amount 25 --currency USD --spent 0 --parent-spent 80`,
 		Args: cobra.RangeArgs(1, 2),
 	}
 	asJSON, flags := jsonFlag(cmd), cmd.Flags()
+	addDraftFlag(cmd)
 	at := timeFlag(cmd, "at", "the time of the request")
-	flags.String("holder", "", "the presenter's DID")
+	holder := flags.String("holder", "", "the presenter's DID")
 	flags.String("action", "", "the action, which is required")
 	flags.String("resource", "", "the resource")
 	flags.String("tool", "", "the tool, if one is involved")
@@ -49,16 +54,7 @@ checked, and nothing is counted: say what has been used with --spent and its lik
 		if amount, _ := flags.GetString("amount"); flags.Changed("amount") && amount == "" {
 			return usagef("--amount is empty; leave it out if no money is involved")
 		}
-		e, err := readEnvelopes(cmd, args[0])
-		if aae.ReasonOf(err) == aae.DelegationInvalid {
-			return errors.Join(printAAEDecision(cmd, aae.Decision{Reason: aae.DelegationInvalid, Rule: "credentials"}, nil, *asJSON), err)
-		}
-		if err != nil {
-			return err
-		}
-		if above := max(0, len(e.chain)-1); *parentSpent != nil && len(*parentSpent) != above {
-			return usagef("give --parent-spent once for each link above the last, of which %s has %d", args[0], above)
-		}
+		now := time.Now()
 		var r aae.Request
 		if len(args) == 2 {
 			f, err := readAAEFile(cmd, args[1])
@@ -72,9 +68,22 @@ checked, and nothing is counted: say what has been used with --spent and its lik
 		if r.Time.IsZero() || flags.Changed("at") {
 			r.Time = at.orNow()
 		}
-		r.Holder = cmp.Or(r.Holder, e.last.Terms().Validity.HolderBinding)
+		overrideByFlag(cmd, "holder", &r.Holder, *holder)
+		e, err := readEnvelopes(cmd, args[0], &trial{holder: r.Holder, now: now, at: r.Time})
+		if aae.ReasonOf(err) == aae.DelegationInvalid {
+			return errors.Join(printAAEDecision(cmd, aae.Decision{Reason: aae.DelegationInvalid, Rule: "credentials"}, nil, false, *asJSON), err)
+		}
+		if err != nil {
+			return err
+		}
+		if above := max(0, len(e.chain)-1); *parentSpent != nil && len(*parentSpent) != above {
+			return usagef("give --parent-spent once for each link above the last, of which %s has %d", args[0], above)
+		}
+		if !flags.Changed("holder") {
+			r.Holder = cmp.Or(r.Holder, e.last.Terms().Validity.HolderBinding)
+		}
 		for name, field := range map[string]*string{
-			"holder": &r.Holder, "action": &r.Action, "resource": &r.Resource, "tool": &r.Tool,
+			"action": &r.Action, "resource": &r.Resource, "tool": &r.Tool,
 			"amount": (*string)(&r.Amount), "spent": (*string)(&r.Spent), "currency": &r.Currency, "jurisdiction": &r.Jurisdiction,
 		} {
 			overrideByFlag(cmd, name, field, flags.Lookup(name).Value.String())
@@ -85,10 +94,10 @@ checked, and nothing is counted: say what has been used with --spent and its lik
 		overrideByFlag(cmd, "stepped-up", &r.SteppedUp, *steppedUp)
 		overrideByFlag(cmd, "human-approved", &r.HumanApproved, *approved)
 		if e.chain == nil {
-			return printAAEDecision(cmd, e.last.Evaluate(r), &r, *asJSON)
+			return printAAEDecision(cmd, e.last.Evaluate(r), &r, e.draft, *asJSON)
 		}
 		warnOfChain(cmd, e.chain, r)
-		return printAAEDecision(cmd, evaluateChain(e.chain, r, *parentSpent), &r, *asJSON)
+		return printAAEDecision(cmd, evaluateChain(e.chain, r, *parentSpent), &r, e.draft, *asJSON)
 	}
 	return cmd
 }
@@ -139,14 +148,20 @@ func overrideByFlag[T any](cmd *cobra.Command, flag string, field *T, value T) {
 	}
 }
 
-func printAAEDecision(cmd *cobra.Command, d aae.Decision, r *aae.Request, asJSON bool) (err error) {
+func printAAEDecision(cmd *cobra.Command, d aae.Decision, r *aae.Request, isDraft, asJSON bool) (err error) {
 	if !d.Allowed() {
 		err = errors.New("the request is denied")
 	}
 	if asJSON {
-		return errors.Join(printJSON(cmd, d), err)
+		return errors.Join(printJSON(cmd, struct {
+			aae.Decision
+			Draft bool `json:"draft,omitempty"`
+		}{d, isDraft}), err)
 	}
 	out := cmd.OutOrStdout()
+	if isDraft {
+		fmt.Fprint(out, draftMark)
+	}
 	fmt.Fprintf(out, "%s\nrule: %s\n", d.Reason, d.Rule)
 	if d.Value != "" {
 		fmt.Fprintf(out, "value: %s\n", printable(d.Value))

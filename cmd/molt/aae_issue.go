@@ -129,6 +129,9 @@ func (f *grantFlags) issue(cmd *cobra.Command, chain []json.RawMessage, parent a
 		return err
 	}
 	describeLink(cmd, links[len(links)-1], parent.Envelope)
+	if e.Terms().Constraints.Limits.TotalBudget != "" && key.mayBeSuccessor(signer.DID()) {
+		fmt.Fprintln(cmd.ErrOrStderr(), "this budget starts afresh; if it replaces one that an earlier key signed, 'molt aae sign-again' keeps what was spent")
+	}
 	data, err := json.Marshal(chain)
 	if err != nil {
 		return err

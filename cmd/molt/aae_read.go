@@ -81,7 +81,7 @@ func (f aaeFile) signed() bool {
 
 func (f aaeFile) envelope(cmd *cobra.Command) (*aae.Envelope, error) {
 	if f.signed() {
-		return nil, f.explain(errors.New("it is already signed, and a bare envelope is needed here"))
+		return nil, f.explain(errors.New("it is already signed, and a bare envelope is needed here; after a key rotation, use 'molt aae sign-again'"))
 	}
 	e, err := aae.Parse(f.data, aaeOptions(cmd)...)
 	return e, f.explain(err)
@@ -123,15 +123,16 @@ type envelopes struct {
 	aaeFile
 	last  *aae.Envelope
 	chain []aae.Unverified // nil for a bare envelope
+	draft bool             // its validity has been filled in
 }
 
-// readEnvelopes warns of what it has not checked, if the file is signed.
-func readEnvelopes(cmd *cobra.Command, name string) (e envelopes, err error) {
+// readEnvelopes warns of what it has not checked, if the file is signed. Without a trial it takes no draft.
+func readEnvelopes(cmd *cobra.Command, name string, t *trial) (e envelopes, err error) {
 	if e.aaeFile, err = readAAEFile(cmd, name); err != nil {
 		return e, err
 	}
 	if !e.signed() {
-		e.last, err = e.envelope(cmd)
+		err = e.readBare(cmd, t)
 		return e, err
 	}
 	credentials, err := e.credentials()

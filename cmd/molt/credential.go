@@ -115,7 +115,7 @@ func issueAuthorizationVerb() *cobra.Command {
 	cmd.Flags().StringVar(&a.Vertical, "vertical", "", "the `VERTICAL`, such as moltrust/travel")
 	cmd.Flags().String("constraints", "", "a `FILE` with a JSON object of your own restrictions")
 	cmd.Flags().String("envelope", "", "a `FILE` with an authorization envelope to embed; check it first with 'molt aae lint'")
-	cmd.Flags().Bool("supervised", false, "the agent is supervised, so the envelope may last a week")
+	cmd.Flags().Bool("supervised", false, "let the envelope last a week, not a day, since a human watches the agent; the gate needs this flag too")
 	required(cmd, "action", "vertical", "valid-for")
 	cmd.Example = `  molt credential issue authorization --key principal.key --subject "$agent" \
     --action transact --vertical moltrust/travel --valid-for 30d --revocable > credential.json`

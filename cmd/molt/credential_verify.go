@@ -24,6 +24,9 @@ type verifierFlags struct {
 	registry         string
 	providers, lists []string
 	online, skip     bool
+
+	// registryDocument is set if --registry named a DID document.
+	registryDocument *did.Document
 }
 
 func addVerifierFlags(cmd *cobra.Command) *verifierFlags {
@@ -33,7 +36,7 @@ func addVerifierFlags(cmd *cobra.Command) *verifierFlags {
 		receivedAt:    timeFlag(cmd, "received-at", "when you received it, by your own records; keys revoked since then still count"),
 	}
 	flags := cmd.Flags()
-	flags.StringVar(&f.registry, "registry", "", "the `DID` of the registry that you trust for violation records, status lists and scores (for the last two, the default is that of --registry-url)")
+	flags.StringVar(&f.registry, "registry", "", "the `DID` of the registry that you trust for violation records, status lists and scores (for the last two, the default is that of --registry-url); with --offline, the file of 'molt did operator' gives its keys too")
 	flags.StringArrayVar(&f.providers, "provider", nil, "the `DID` of an accredited KYC provider")
 	flags.StringArrayVar(&f.lists, "revoked", nil, "a `FILE` of revoked credential ids and DIDs, one a line")
 	flags.BoolVar(&f.online, "check-revocation", false, "ask the endpoint or status list that a credential names, and --registry-url")
@@ -47,8 +50,8 @@ func addVerifierFlags(cmd *cobra.Command) *verifierFlags {
 // readDIDs replaces the flags that name a file by the DID in it.
 func (f *verifierFlags) readDIDs(cmd *cobra.Command) (err error) {
 	if f.registry != "" {
-		if f.registry, err = didArgument(cmd, "--registry", f.registry); err != nil {
-			return err
+		if f.registry, f.registryDocument, err = readDID(cmd, f.registry); err != nil {
+			return usagef("--registry: %w", err)
 		}
 	}
 	f.providers, err = didArguments(cmd, "--provider", f.providers)
@@ -61,6 +64,10 @@ func (f *verifierFlags) keys(cmd *cobra.Command) (did.Resolver, error) {
 		return nil, err
 	}
 	resolver, err := f.resolver(cmd)
+	if err == nil && f.offline && f.registryDocument != nil {
+		// It comes last, since a --document may know of a later rotation.
+		resolver = did.Multi(resolver, did.NewStatic(f.registryDocument))
+	}
 	if err != nil || f.registry == "" || f.operatorKey == "" {
 		return resolver, err
 	}
@@ -165,13 +172,14 @@ signed score, and say what was proven and what was not checked. A FILE of "-" is
 Keys come from --registry-url, --document, did:key and did:web. Except for a score, you also
 have to say how revocation is checked: --check-revocation, --revoked or --skip-revocation.`,
 		Example: `  molt credential verify credential.json --registry-url http://127.0.0.1:8090 --check-revocation
-  molt credential verify score.json --registry-url http://127.0.0.1:8090`,
+  molt credential verify score.json --registry-url http://127.0.0.1:8090
+  molt credential verify score.json --offline --registry operator.json`,
 		Args: cobra.ExactArgs(1),
 	}
 	f, asJSON := addVerifierFlags(cmd), jsonFlag(cmd)
 	f.addOperatorKeyFlag(cmd)
 	service := cmd.Flags().String("hosted", "", "read the hosted service's older forms, signed by this `DID`")
-	cmd.Flags().Bool("supervised", false, "in a chain of envelopes, accept those that last up to a week")
+	cmd.Flags().Bool("supervised", false, "in a chain of envelopes, accept those that last up to a week, since you know that a human watches the agent")
 	cmd.Flags().Bool("allow-widening", false, "in a chain of envelopes, accept a parent that lets its child permit more than itself")
 	for _, other := range []string{"revoked", "check-revocation", "received-at"} {
 		cmd.MarkFlagsMutuallyExclusive("hosted", other)

@@ -19,7 +19,7 @@ func init() { verbs = append(verbs, didVerb) }
 
 func didVerb() *cobra.Command {
 	return group("did", "Make, register, change and resolve DIDs",
-		didNewVerb(), didRegisterVerb(), didIDVerb(), didResolveVerb(), didRotateVerb(), didDeactivateVerb(), didScoreVerb())
+		didNewVerb(), didRegisterVerb(), didIDVerb(), didResolveVerb(), didOperatorVerb(), didRotateVerb(), didDeactivateVerb(), didScoreVerb())
 }
 
 func didNewVerb() *cobra.Command {
@@ -116,6 +116,32 @@ func didResolveVerb() *cobra.Command {
 			return withResolverHint(err)
 		}
 		return printDocument(cmd, doc)
+	}
+	return cmd
+}
+
+func didOperatorVerb() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "operator --registry-url URL",
+		Short: "Print the DID document with which a registry signs",
+		Long: `Print the DID document of a registry's operator, whose keys sign its scores. Save it
+to verify those offline. Fetch it yourself: whoever gives you this file decides what verifies.`,
+		Example: `  molt did operator --registry-url http://127.0.0.1:8090 > operator.json
+  molt credential verify score.json --offline --registry operator.json`,
+		Args: cobra.NoArgs,
+	}
+	sources := addRegistryFlags(cmd)
+	sources.addOperatorKeyFlag(cmd)
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		client, err := sources.client(cmd)
+		if err != nil {
+			return err
+		}
+		operator, err := client.Operator(cmd.Context())
+		if err != nil {
+			return withRegistryHint(err)
+		}
+		return printDocument(cmd, operator)
 	}
 	return cmd
 }

@@ -31,6 +31,9 @@ func addLifecycleFlags(cmd *cobra.Command, argsWithKey int) *signerFlags {
 	return who
 }
 
+const afterRotation = `What the old key signed stops verifying. Sign each live envelope again with 'molt aae sign-again',
+which keeps what it has spent: a new 'molt aae issue' starts a new budget. Issue other credentials again.`
+
 func didRotateVerb() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "rotate {--key FILE | DOCUMENT} NEW-KEY",
@@ -41,8 +44,9 @@ With --key, the registry is told, and NEW-KEY is a private key file. It gets an 
 file of its own, so from then on give it as --key. Running this again changes nothing.
 With a DOCUMENT, nothing is sent, and you publish the result yourself.
 
-Credentials that the old key signed stop verifying, so issue them again. Proofs and
-endorsements that the registry has received stay on record.`,
+Credentials that the old key signed stop verifying, so issue them again, except for
+envelopes: 'molt aae sign-again' keeps what one has spent, while a new one starts a new
+budget. Proofs and endorsements that the registry has received stay on record.`,
 		Example: `  molt key new next.key
   molt did rotate --key agent.key next.key`,
 	}
@@ -68,7 +72,7 @@ endorsements that the registry has received stay on record.`,
 		if err != nil {
 			return m.explain(err)
 		}
-		fmt.Fprintf(cmd.ErrOrStderr(), "%s signs for %s from now on. Issue again the credentials that the old key signed.\n", args[0], document.ID)
+		fmt.Fprintf(cmd.ErrOrStderr(), "%s signs for %s from now on.\n%s\n", args[0], document.ID, afterRotation)
 		m.warnOfOtherRegistries(cmd)
 		return printDocument(cmd, document)
 	}
@@ -87,6 +91,7 @@ func rotateDocument(cmd *cobra.Command, path, newKey string) error {
 	if document, err = document.Rotate(key.Ed25519(), time.Now().Truncate(time.Second)); err != nil {
 		return err
 	}
+	fmt.Fprintln(cmd.ErrOrStderr(), afterRotation)
 	return printDocument(cmd, document)
 }
 

@@ -28,7 +28,8 @@ A score is from 0 to 100, and is withheld until three agents have endorsed the a
 With --key, the registry is yours, and so is the DID if you name none.
 
 --json prints the signed statement itself. Anyone can check that with 'molt credential verify',
-within the hour, or later with --at. To compute scores from evidence of your own, use 'molt score'.`,
+within the hour, or later with --at. To check it offline, also save what 'molt did operator' prints.
+To compute scores from evidence of your own, use 'molt score'.`,
 		Example: `  molt did score "$hotel" --registry-url http://127.0.0.1:8090 --min-score 60
   molt did score --key hotel.key --json > score.json`,
 		Args: cobra.MaximumNArgs(1),
@@ -158,7 +159,8 @@ func (f *verifierFlags) verifyScore(cmd *cobra.Command, data []byte) (report art
 	keys := did.NewStatic(keysAt(operator, f.receivedAt.Time))
 	response, err := score.VerifyResponse(cmd.Context(), keys, operator.ID, scoreSubject(data), data, f.at.orNow())
 	if errors.Is(err, moltrust.ErrExpired) {
-		return report, fmt.Errorf("%w; fetch a new score, or check what this one said in its time by giving its computed_at as --at", err)
+		return report, fmt.Errorf("%w; fetch a new score, or check what this one said in its time by giving its computed_at as --at %s",
+			err, printable(textAt(data, "computed_at")))
 	}
 	if err != nil {
 		return report, err
@@ -209,7 +211,7 @@ func (f *verifierFlags) scoreSigner(cmd *cobra.Command, resolver did.Resolver) (
 	case f.registry != "":
 		return did.Resolve(cmd.Context(), resolver, f.registry)
 	case f.registryURL == "":
-		return nil, usagef("say which registry's scores you trust: --registry-url URL, or --registry DID with its --document")
+		return nil, usagef("say which registry's scores you trust: --registry-url URL, or --offline --registry FILE with what 'molt did operator' printed")
 	}
 	client, err := f.client(cmd)
 	if err != nil {

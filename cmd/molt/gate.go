@@ -67,10 +67,10 @@ money comes back if the service cannot be reached, or answers with --release-on.
 	flags.StringVar(&f.url, "url", "", "the `URL` at which clients reach the gate, which they sign (default: the address it listens on)")
 	flags.IntSliceVar(&f.proxy.ReleaseOn, "release-on", nil, "give the money back when your service answers with this `STATUS`, by which it promises to have done nothing")
 	flags.Int64Var(&f.proxy.MaxBodyBytes, "max-body-bytes", 1<<20, "refuse a larger request")
-	flags.StringVar(&f.proxy.Jurisdiction, "jurisdiction", "", "your service's country `CODE`, for envelopes that name countries")
+	flags.StringVar(&f.proxy.Jurisdiction, "jurisdiction", "", "your service's country `CODE`, without which an envelope that lists jurisdictions is denied")
 	flags.DurationVar(&f.cache, "revocation-cache", 0, "keep the registry's answers for this long, at most 5m; with 0s each request asks")
 	flags.StringVar(&f.config.Vertical, "vertical", "", "also accept envelopes that are embedded in an authorization credential for this `VERTICAL`")
-	flags.BoolVar(&f.config.Supervision, "supervised", false, "the agents are supervised, so an envelope may last a week")
+	flags.BoolVar(&f.config.Supervision, "supervised", false, "accept envelopes that last a week, not a day, since you know that humans watch the agents")
 	required(cmd, "upstream", "route", "principal", "registry-url", "db")
 	refuseRepeats(cmd)
 

@@ -210,5 +210,6 @@ func printGateAnswer(cmd *cobra.Command, answer *http.Response) error {
 var denialHints = map[aae.Reason]string{
 	aae.HolderBindingMismatch: "check that --key is the holder's, that the holder is registered, that the URL is spelt as the gate's --url, and your clock; a new key can take a second to be noticed",
 	aae.IssuerUntrusted:       "the chain does not begin with a --principal of the gate",
-	aae.SignatureInvalid:      "check that each issuer is registered where the gate looks, and has not changed its key since",
+	aae.SignatureInvalid:      "check that each issuer is registered where the gate looks, and has not changed its key since; one that has can run 'molt aae sign-again'",
+	aae.JurisdictionMismatch:  "the envelope lists countries, and 'molt gate serve' needs one of them as --jurisdiction",
 }

@@ -249,3 +249,10 @@ func TestARequestReportsWhatWentWrong(t *testing.T) {
 	}
 	assertRefused(t, "not the key of the chain's holder", "gate", "request", "--key", s.alice.key, "--chain", s.chain, s.gate.URL)
 }
+
+func TestAGateWithoutAJurisdictionIsExplained(t *testing.T) {
+	s := newGatedShop(t, func(http.ResponseWriter, *http.Request) {})
+	terms := tempFile(t, "terms.yaml", shopperTerms(t, "shop/*", "order"))
+	s.chain, _ = s.alice.grant(t, "", s.agent, elsewhere+" --valid-for 1h --envelope "+terms)
+	assert.Regexp(t, "jurisdiction_mismatch.*as --jurisdiction", s.order("1").stderr)
+}

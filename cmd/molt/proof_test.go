@@ -253,3 +253,19 @@ func TestAnOperatorKeyPinsTheDIDOfRegistry(t *testing.T) {
 	w.ok(append(pinned, "--registry", w.save("did", "new", w.operator.PublicKey().String()))...)
 	w.fails("is the key of", append(pinned, "--registry", a.did)...)
 }
+
+func TestAScoreVerifiesOfflineWithTheOperatorsDocument(t *testing.T) {
+	w, other := newTrustWorld(t), newTrustWorld(t)
+	saved := w.save("did", "score", "--key", w.agent().key, "--json")
+	verify := func(registry *trustWorld, flags ...string) []string {
+		operator := w.save("did", "operator", "--registry-url", registry.url)
+		return append([]string{"credential", "verify", saved, "--offline", "--registry", operator}, flags...)
+	}
+	assert.Contains(t, w.ok(verify(w)...), "signed by the registry")
+	assert.Equal(t, "signature", refusalOf(t, verify(other)...))
+	computed := textAt([]byte(w.read(saved)), "computed_at")
+	w.fails("--at "+computed, verify(w, "--at", time.Now().Add(2*time.Hour).Format(time.RFC3339))...)
+	w.ok(verify(w, "--at", computed)...)
+	w.fails("molt did operator", "credential", "verify", saved, "--offline")
+	w.fails("bad signature", "did", "operator", "--registry-url", w.url, "--operator-key", other.operator.PublicKey().String())
+}

@@ -78,6 +78,11 @@ func (h keyHolder) derivedDID() string {
 	return id
 }
 
+// mayBeSuccessor reports whether a DID may have had another key before this one.
+func (h keyHolder) mayBeSuccessor(id string) bool {
+	return id != h.derivedDID() && !strings.HasPrefix(id, "did:key:")
+}
+
 // accountAt returns the key's account at a registry, or the zero value.
 func (h keyHolder) accountAt(url string) account {
 	for _, a := range h.accounts {

@@ -12,4 +12,4 @@ constraints:
     currency: USD
     maxTransactionsPerHour: 10
   scope:
-    jurisdictions: [CH, NO]
+    jurisdictions: [CH, NO] # The gate must be started with one of these as --jurisdiction.
