@@ -13,6 +13,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/molt-go/molt/aae"
+	"github.com/molt-go/molt/moltrust"
 	"github.com/molt-go/molt/moltrust/did"
 	"github.com/molt-go/molt/moltrust/proof"
 )
@@ -49,7 +50,10 @@ under the new signature. Each sub-agent's file has a copy of your link, so run t
 		if err != nil {
 			return err
 		}
-		if err := f.signAgain(cmd, chain); err != nil {
+		switch err := f.signAgain(cmd, chain); {
+		case errors.Is(err, moltrust.ErrUnreachable):
+			return fmt.Errorf("%w; %s", err, privateAddressHint)
+		case err != nil:
 			return withResolverHint(withRegistryHint(err))
 		}
 		data, err := json.Marshal(chain)

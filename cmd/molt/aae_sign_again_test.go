@@ -89,6 +89,9 @@ func TestSignAgainRefusesWhatIsNotInForce(t *testing.T) {
 	w.fails("end of its own", signAgainArgs(next, w.edited(chain, `"proof": {`, `"proof": {"expires": "2999-01-01T00:00:00Z",`), trust)...)
 	w.fails("issued no link", signAgainArgs(agent, chain, trust)...)
 	w.fails("no longer signs", signAgainArgs(alice, chain, trust)...)
+	withoutAccount := registered{key: tempFile(t, "next.key", w.read(next.key))}
+	document := w.save("did", "resolve", alice.did, "--registry-url", w.url)
+	w.fails("--registry-url spells it", signAgainArgs(withoutAccount, chain, trust, "--issuer", document)...)
 	w.ok(signAgainArgs(next, signed(alice.key, 2*time.Hour), trust)...)
 	w.ok("did", "deactivate", "--key", agent.key)
 	w.fails("credential_revoked", signAgainArgs(next, chain, trust)...)

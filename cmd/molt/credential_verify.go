@@ -280,6 +280,8 @@ func verifyChainVerb() *cobra.Command {
 	return cmd
 }
 
+const privateAddressHint = "a private address is asked only if --registry-url spells it as the credential does, or --allow-network covers it"
+
 // printVerdict prints a report, or returns the refusal. With asJSON, a refusal
 // is printed too, so that a script can read its kind.
 func printVerdict(cmd *cobra.Command, asJSON bool, report artifact.Report, refusal error) error {
@@ -289,7 +291,7 @@ func printVerdict(cmd *cobra.Command, asJSON bool, report artifact.Report, refus
 			refusal = errors.Join(refusal, err)
 		}
 		if errors.Is(refusal, moltrust.ErrUnreachable) {
-			return fmt.Errorf("%w; a private address is asked only if --registry-url spells it as the credential does, or --allow-network covers it", refusal)
+			return fmt.Errorf("%w; %s", refusal, privateAddressHint)
 		}
 		return withResolverHint(refusal)
 	}
