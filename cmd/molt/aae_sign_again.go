@@ -28,8 +28,9 @@ would start a new budget. A link that is altered, revoked or ended is refused.
 
 The old signature shows that the terms are yours only if nobody else had the old key.
 If that is so, name the key with --trust-old-key. If it may have been stolen, run this
-with neither flag: it signs nothing, and shows the link and its digest. Compare the id,
-the end and the terms with your own records, and then give the digest as --confirm.
+with neither flag: it signs nothing, and shows the link and its digest. Compare all of it
+with your own records, and then give the digest as --confirm. A copy with another id,
+holder or end is a second budget. If you kept the link, take the digest from your copy.
 
 The other links stay as they are. Those above yours must verify, so if several issuers
 have new keys, the principal goes first. Those below are not checked, and work again
@@ -86,7 +87,9 @@ func (f *signAgainFlags) signAgain(cmd *cobra.Command, chain []json.RawMessage) 
 		return fmt.Errorf("nothing was signed, since the chain does not hold down to your link, credentials[%d]: %w", i, err)
 	}
 	out := cmd.ErrOrStderr()
-	if signedUnder(cmd.Context(), document, chain[i]) {
+	// Another key that is still in force does not count, since it may be about to go.
+	presentKey := withKeysInForce(document, func(key did.Key) bool { return key.ID == signer.KeyID() })
+	if signedUnder(cmd.Context(), presentKey, chain[i]) {
 		fmt.Fprintf(out, "your present key has signed %s already, so nothing has changed\n", printable(link.ID))
 		return nil
 	}
@@ -185,7 +188,7 @@ func (f *signAgainFlags) verifyDownTo(cmd *cobra.Command, chain []json.RawMessag
 // in a link tells it from one that the thief of that key has made and backdated.
 func (f *signAgainFlags) checkVouchedFor(ctx context.Context, everyKey *did.Document, link, payload []byte) error {
 	sum := sha256.Sum256(payload)
-	digest := hex.EncodeToString(sum[:16])
+	digest := hex.EncodeToString(sum[:])
 	switch {
 	case f.confirm == digest:
 		return nil
@@ -194,7 +197,7 @@ func (f *signAgainFlags) checkVouchedFor(ctx context.Context, everyKey *did.Docu
 	case f.oldKey == "":
 		return fmt.Errorf("nothing was signed yet. An earlier key of yours signed the link above, but a thief of that key could have too.\n"+
 			"If nobody else ever had the key, name it with --trust-old-key.\n"+
-			"Otherwise compare the id, the end and the terms with your own records, and then add --confirm %s", digest)
+			"Otherwise compare all of it with your own records, above all the id, the holder and the end, and then add --confirm %s", digest)
 	}
 	old, err := publicKey(f.oldKey)
 	if err != nil {

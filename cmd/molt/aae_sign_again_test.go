@@ -108,7 +108,8 @@ func TestSignAgainDoesNotTakeAStolenKeysWord(t *testing.T) {
 	shown := molt(t, signAgainArgs(third, genuine)...)
 	assert.Equal(t, []any{1, ""}, []any{shown.status, shown.stdout})
 	assert.Contains(t, shown.stderr, `"totalBudget": 50`)
-	digest := regexp.MustCompile(`--confirm (\w+)`).FindStringSubmatch(shown.stderr)
+	assert.Contains(t, shown.stderr, "the holder")
+	digest := regexp.MustCompile(`--confirm (\w{64})`).FindStringSubmatch(shown.stderr)
 	require.NotNil(t, digest)
 	w.fails("not the link that --confirm names", signAgainArgs(third, forged, "--confirm", digest[1])...)
 	w.ok(w.verifyArgs(w.save(signAgainArgs(third, genuine, "--confirm", digest[1])...))...)
@@ -123,4 +124,22 @@ func TestARotationPointsToSignAgain(t *testing.T) {
 	assert.Contains(t, molt(t, "did", "rotate", "--key", alice.key, next).stderr, "molt aae sign-again")
 	assert.Contains(t, molt(t, append(issue, next)...).stderr, "this budget starts afresh")
 	w.fails("molt aae sign-again", "aae", "issue", "--key", next, "--envelope", tempFile(t, "signed.json", first.stdout))
+}
+
+// A document that its owner publishes may list the next key before it drops the old one.
+func TestSignAgainWhileBothKeysAreInForce(t *testing.T) {
+	w := newTrustWorld(t)
+	old, next := w.newKey(), registered{key: w.newKey()}
+	first := w.save("did", "new", old)
+	chain := w.save("aae", "issue", "--key", old, "--issuer", first, "--registry-url", w.url, "--holder", w.agent().did, "--action=a", "--valid-for=1h")
+	rotated := w.save("did", "rotate", first, next.key)
+	document, err := did.ParseDocument([]byte(w.read(rotated)))
+	require.NoError(t, err)
+	both, err := json.Marshal(withKeysInForce(document, func(did.Key) bool { return true }))
+	require.NoError(t, err)
+	args := signAgainArgs(next, chain, "--issuer", tempFile(t, "both.json", string(both)), "--registry-url", w.url)
+
+	w.fails("nothing was signed yet", args...)
+	signed := w.save(append(args, "--trust-old-key", old)...)
+	w.ok("credential", "verify", signed, "--document", rotated, "--registry-url", w.url, "--skip-revocation")
 }
