@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"reflect"
 	"strings"
 	"time"
 
@@ -65,8 +66,7 @@ func (f *verifierFlags) keys(cmd *cobra.Command) (did.Resolver, error) {
 	}
 	resolver, err := f.resolver(cmd)
 	if err == nil && f.offline && f.registryDocument != nil {
-		// It comes last, since a --document may know of a later rotation.
-		resolver = did.Multi(resolver, did.NewStatic(f.registryDocument))
+		return f.withRegistryDocument(cmd, resolver)
 	}
 	if err != nil || f.registry == "" || f.operatorKey == "" {
 		return resolver, err
@@ -83,6 +83,19 @@ func (f *verifierFlags) keys(cmd *cobra.Command) (did.Resolver, error) {
 		return nil, fmt.Errorf("--operator-key is the key of %s, but --registry is %s", operator.ID, f.registry)
 	}
 	return did.Multi(did.NewStatic(operator), resolver), nil
+}
+
+// withRegistryDocument adds the keys in the file of --registry.
+func (f *verifierFlags) withRegistryDocument(cmd *cobra.Command, resolver did.Resolver) (did.Resolver, error) {
+	files, err := f.files(cmd)
+	if err != nil {
+		return nil, err
+	}
+	// Of an old and a rotated document, neither may win silently.
+	if other, err := files.Resolve(cmd.Context(), f.registry); err == nil && !reflect.DeepEqual(other, f.registryDocument.Clone()) {
+		return nil, usagef("--registry and a --document are different documents of %s; give only the later one", f.registry)
+	}
+	return did.Multi(resolver, did.NewStatic(f.registryDocument)), nil
 }
 
 // trust returns where keys and revocations come from.

@@ -197,6 +197,9 @@ func (f *verifierFlags) verifyScore(cmd *cobra.Command, data []byte) (report art
 	for _, warning := range scoreWarnings(r) {
 		report.Proven = append(report.Proven, "the registry warns that "+warning)
 	}
+	if f.offline {
+		report.NotChecked = append(report.NotChecked, "whether the saved keys are still the registry's")
+	}
 	if !f.receivedAt.IsZero() {
 		report.NotChecked = append(report.NotChecked, "whether the keys were revoked after the score was received")
 	}

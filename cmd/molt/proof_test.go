@@ -233,7 +233,7 @@ func TestASavedScore(t *testing.T) {
 	operator := w.save("did", "new", w.operator.PublicKey().String())
 	w.ok(verify(saved, "--offline", "--registry", operator, "--document", operator, "--at", now)...)
 	rotated := w.save("did", "rotate", operator, w.newKey())
-	offline := verify(saved, "--offline", "--registry", operator, "--document", rotated)
+	offline := verify(saved, "--offline", "--registry", rotated)
 	assert.Equal(t, "signature", refusalOf(t, offline...))
 	assert.Equal(t, "signature", refusalOf(t, append(offline, "--received-at", later)...))
 	w.ok(append(offline, "--received-at", time.Now().Add(-time.Minute).Format(time.RFC3339))...)
@@ -262,7 +262,16 @@ func TestAScoreVerifiesOfflineWithTheOperatorsDocument(t *testing.T) {
 		return append([]string{"credential", "verify", saved, "--offline", "--registry", operator}, flags...)
 	}
 	assert.Contains(t, w.ok(verify(w)...), "signed by the registry")
+	assert.Contains(t, w.ok(verify(w)...), "whether the saved keys are still the registry's")
 	assert.Equal(t, "signature", refusalOf(t, verify(other)...))
+
+	// A stale --document must not bring back a key that the trusted file has revoked.
+	old := w.save("did", "operator", "--registry-url", w.url)
+	rotated := w.save("did", "rotate", old, w.newKey())
+	w.ok(verify(w, "--document", old)...)
+	w.fails("different documents", "credential", "verify", saved, "--offline", "--registry", rotated, "--document", old)
+	w.fails("different documents", "credential", "verify", saved, "--offline", "--registry", old, "--document", rotated)
+
 	computed := textAt([]byte(w.read(saved)), "computed_at")
 	w.fails("--at "+computed, verify(w, "--at", time.Now().Add(2*time.Hour).Format(time.RFC3339))...)
 	w.ok(verify(w, "--at", computed)...)
