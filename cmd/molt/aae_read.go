@@ -27,6 +27,11 @@ type aaeFile struct {
 	lines map[string]int // of each member, if the file is YAML
 }
 
+// A notYAMLError is a fault in a file's content, and not a failure to read the file.
+type notYAMLError struct{ error }
+
+func (e notYAMLError) Unwrap() error { return e.error }
+
 // readAAEFile reads JSON or YAML. What looks like JSON is held to its rules,
 // unless the file's name says that it is YAML.
 func readAAEFile(cmd *cobra.Command, name string) (f aaeFile, err error) {
@@ -43,6 +48,9 @@ func readAAEFile(cmd *cobra.Command, name string) (f aaeFile, err error) {
 		err = fmt.Errorf("a YAML file has at most %d bytes", maxYAMLFile)
 	default:
 		f.data, f.lines, err = yamlToJSON(f.data)
+	}
+	if err != nil {
+		err = notYAMLError{err}
 	}
 	return f, f.explain(err)
 }

@@ -77,3 +77,11 @@ func TestEnvelopeVerbsTakeASignedCredential(t *testing.T) {
 		assert.Contains(t, moltWithInput(t, noChain, "aae", "lint", "--json", "-").stdout, `"ok": false`, noChain)
 	}
 }
+
+func TestLintGivesAScriptAFindingForAnyContent(t *testing.T) {
+	for _, text := range []string{"", "a: [", "<html>", "{"} {
+		got := moltWithInput(t, text, "aae", "lint", "--json", "-")
+		assert.Equal(t, 1, got.status, text)
+		assert.Contains(t, got.stdout, `"faults"`, text)
+	}
+}
