@@ -110,6 +110,22 @@ func TestSendPrintsEachPartOfAnAnswerOnce(t *testing.T) {
 	}
 }
 
+func TestSendJoinsPiecesAsTheAnswerDoes(t *testing.T) {
+	named := func(text string) moltprotocol.Part {
+		part := moltprotocol.TextPart(text)
+		part.Extra = map[string]json.RawMessage{"artifact": json.RawMessage(`{"artifactId":"a"}`)}
+		return part
+	}
+	pieces := []moltprotocol.Part{moltprotocol.TextPart("Done."), named("Yes, "), moltprotocol.TextPart("one "), named("room.")}
+	var stdout strings.Builder
+	view := sendView{cmd: new(cobra.Command)}
+	view.cmd.SetOut(&stdout)
+	view.cmd.SetErr(io.Discard)
+	view.show(moltua.Event{Type: moltua.EventPiece, Message: moltprotocol.Message{Parts: pieces}})
+	require.NoError(t, view.printAnswer(describeParts(moltprotocol.JoinParts(pieces))))
+	assert.Equal(t, "Done.\nYes, one room.\n", stdout.String())
+}
+
 func TestSendNamesItsTaskWhenTheCarrierGoesAway(t *testing.T) {
 	t.Parallel()
 	dev := startDev(t, t.TempDir())

@@ -24,8 +24,8 @@ type sendView struct {
 
 	working  bool // the agent has written a piece or progress
 	attempt  int
-	shown    strings.Builder // the pieces of that attempt, as they were printed
-	lastPart moltprotocol.Part
+	shown    strings.Builder   // the pieces of that attempt, as they were printed
+	runStart moltprotocol.Part // the first of the latest pieces that join into one part
 }
 
 func (v *sendView) send(client *moltua.Client, to moltnumber.Number, task moltprotocol.Task) error {
@@ -190,10 +190,13 @@ func (v *sendView) show(event moltua.Event) {
 	v.attempt = event.Attempt
 	for _, part := range event.Message.Parts {
 		text := printable(describeParts([]moltprotocol.Part{part}))
-		if v.shown.Len() > 0 && !continues(v.lastPart, part) {
+		switch {
+		case v.shown.Len() == 0:
+			v.runStart = part
+		case !continues(v.runStart, part):
+			v.runStart = part
 			text = "\n" + text
 		}
-		v.lastPart = part
 		v.shown.WriteString(text)
 		fmt.Fprint(v.cmd.OutOrStdout(), text)
 	}
