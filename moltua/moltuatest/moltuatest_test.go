@@ -129,3 +129,24 @@ func TestStream(t *testing.T) {
 	_, _, err = moltuatest.NewCarrier().Stream(newWebhook(carrier.SIM), "x")
 	assert.ErrorContains(t, err, "status 401")
 }
+
+func TestStreamWrittenByHand(t *testing.T) {
+	const piece = "event: piece\ndata: {\"parts\":[{\"type\":\"text\",\"text\":\"ha\"}]}\n\n"
+	const progress = "event: progress\ndata: {\"parts\":[{\"type\":\"text\",\"text\":\"thinking\"}]}\n\n"
+	const done = "event: answer\ndata: {\"status\":\"completed\"}\n\n"
+	read := func(stream string) (moltprotocol.Answer, error) {
+		_, answer, err := moltuatest.NewCarrier().Stream(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+			w.Header().Set("Content-Type", "text/event-stream")
+			_, _ = io.WriteString(w, stream)
+		}), "x")
+		return answer, err
+	}
+	answer, err := read(piece + progress + piece + done)
+	require.NoError(t, err)
+	assert.Equal(t, []moltprotocol.Part{moltprotocol.TextPart("haha")}, answer.Parts)
+
+	_, err = read(piece + "event: error\ndata: {\"message\":\"the model is down\"}\n\n" + done)
+	assert.ErrorContains(t, err, "the model is down")
+	_, err = read(piece + "data: {\"error\":\"overloaded\"}\n\n" + done)
+	assert.ErrorContains(t, err, "overloaded")
+}

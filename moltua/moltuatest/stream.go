@@ -18,8 +18,8 @@ import (
 // and a Message, and then the answer. It reads what [moltua.StreamAnswer] and a
 // [moltua.Agent] write, and also an answer that is not streamed.
 //
-// If the webhook refuses the delivery or ends without an answer, Stream returns the
-// events up to then, and an error.
+// If the webhook refuses the delivery, reports an error or ends its stream without an
+// answer event, Stream returns the events up to then, and an error.
 func (c *Carrier) Stream(webhook http.Handler, text string) ([]moltua.Event, moltprotocol.Answer, error) {
 	r, w := c.Valid(text), httptest.NewRecorder()
 	r.Header.Set("Accept", sse.MediaType+", application/json")
@@ -34,6 +34,7 @@ func (c *Carrier) Stream(webhook http.Handler, text string) ([]moltua.Event, mol
 		return nil, moltprotocol.ParseAnswer(w.Body.Bytes()), nil
 	}
 	var events []moltua.Event
+	var pieces []moltprotocol.Part
 	for event, err := range sse.Read(w.Body, w.Body.Len()) {
 		if err != nil {
 			return events, none, fmt.Errorf("moltuatest: %w", err)
@@ -48,11 +49,34 @@ func (c *Carrier) Stream(webhook http.Handler, text string) ([]moltua.Event, mol
 				return events, none, fmt.Errorf("moltuatest: a %s event: %w", event.Name, err)
 			}
 			events = append(events, written)
+			if written.Type == moltua.EventPiece {
+				pieces = append(pieces, written.Message.Parts...)
+			}
 		case "answer":
-			return events, moltprotocol.ParseAnswer(event.Data), nil
+			return events, finalAnswer(event.Data, pieces), nil
 		case "retry":
 			return events, none, fmt.Errorf("moltuatest: the webhook gave the turn back: %s", event.Data)
+		default:
+			if event.Name == "error" || hasError(event.Data) {
+				return events, none, fmt.Errorf("moltuatest: the webhook reported an error: %s", event.Data)
+			}
 		}
 	}
 	return events, none, errors.New("moltuatest: the stream has no answer event")
+}
+
+// finalAnswer gives the pieces to an answer that has no parts of its own, as a carrier does.
+func finalAnswer(data []byte, pieces []moltprotocol.Part) moltprotocol.Answer {
+	answer := moltprotocol.ParseAnswer(data)
+	// If the answer gives only a state, its own JSON has been taken for its text.
+	onlyState := len(answer.Parts) == 1 && answer.Parts[0].Text == string(data)
+	if len(pieces) > 0 && (onlyState || len(answer.Parts) == 0) {
+		answer.Parts = moltprotocol.JoinParts(pieces)
+	}
+	return answer
+}
+
+func hasError(data []byte) bool {
+	var event map[string]any
+	return strictjson.Unmarshal(data, &event) == nil && event["error"] != nil
 }
