@@ -32,7 +32,7 @@ func (c *Carrier) Ready(ctx context.Context) error {
 // Warnings has a sentence for the certificate, and for each delegation, that has
 // ended or will within 30 days, and one while registering in the Directory fails.
 // It has one more if [Carrier.Run] finds agents that were enrolled under a key from
-// which no succession leads to Key. They tell nothing that is not public.
+// which no succession leads to Key. They name no agent and no key, so anyone may see them.
 func (c *Carrier) Warnings() (warnings []string) {
 	if !c.usable() {
 		return nil
@@ -59,7 +59,7 @@ func (c *Carrier) Warnings() (warnings []string) {
 	unrelated := func(key moltprotocol.PublicKey) bool { return !id.HasHad(key) }
 	if held := c.heldKeys.Load(); held != nil && slices.ContainsFunc(*held, unrelated) {
 		warnings = append(warnings, "some agents were enrolled under another key of the carrier, so they refuse its deliveries and cannot refresh their MoltSIMs: "+
-			"start it with that key again, or reissue them")
+			"start it with that key again, or else reissue them, which changes their numbers")
 	}
 	return warnings
 }
