@@ -127,8 +127,11 @@ func TestAnEndlessStreamIsCutOff(t *testing.T) {
 			bob.heartbeat()
 			bob.handles(func(w http.ResponseWriter, _ *http.Request) {
 				w.Header().Set("Content-Type", "text/event-stream")
-				for err := error(nil); err == nil; time.Sleep(c.gap) {
-					_, err = fmt.Fprintf(w, ": %s\n\n", c.comment)
+				for {
+					if _, err := fmt.Fprintf(w, ": %s\n\n", c.comment); err != nil {
+						return
+					}
+					time.Sleep(c.gap)
 				}
 			})
 			got := alice.subscribe(bob, text(want))
