@@ -12,6 +12,7 @@ require (
 	github.com/molt-go/molt/moltnumber v0.0.0-20261220005035-33c19446b100
 	github.com/molt-go/molt/moltprotocol v0.0.0-20261220005035-33c19446b100
 	github.com/molt-go/molt/moltrust v0.0.0-20261220005035-33c19446b100
+	github.com/molt-go/molt/moltsim v0.0.0-20261220005035-33c19446b100
 	github.com/molt-go/molt/moltua v0.0.0-20261220005035-33c19446b100
 	github.com/stretchr/testify v1.12.1
 )
@@ -19,7 +20,6 @@ require (
 require (
 	github.com/google/jsonschema-go v0.4.3 // indirect
 	github.com/google/uuid v1.6.0 // indirect
-	github.com/molt-go/molt/moltsim v0.0.0-20261220005035-33c19446b100 // indirect
 	github.com/mr-tron/base58 v1.3.1 // indirect
 	github.com/segmentio/asm v1.1.3 // indirect
 	github.com/segmentio/encoding v0.5.4 // indirect
