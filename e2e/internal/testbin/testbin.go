@@ -46,6 +46,8 @@ func Path(t testing.TB) string {
 		}
 		build := exec.Command("go", "build", "-buildvcs=false", "-o", built.path, ".")
 		build.Dir = filepath.Join(root, "cmd", "molt")
+		// Without the workspace, the command would be built on its pinned siblings and not on the checkout's.
+		build.Env = append(build.Environ(), "GOWORK="+filepath.Join(root, "go.work"))
 		if out, err := build.CombinedOutput(); err != nil {
 			built.err = fmt.Errorf("building molt: %w\n%s", err, out)
 		}
