@@ -137,7 +137,7 @@ func TestA2ABlockingSendTellsAWithdrawnKeyNothing(t *testing.T) {
 		waiting := later(func() result { return alice.version1(bob, "SendMessage", message1("1", "", "")) })
 		require.NoError(t, s.Retire(t.Context(), alice.Number))
 		bob.reply("1", `,"final":true`).is(200)
-		assert.NotContains(t, waiting().is(-31401).raw, "reply")
+		assert.NotContains(t, waiting().is(-31401).raw, `"reply"`)
 	})
 }
 

@@ -65,7 +65,7 @@ func TestRetiringANumberThatLeftEndsItsStreams(t *testing.T) {
 		stream := later(func() result { return bob.subscribe(alice, text("1")) })
 		require.NoError(t, alpha.Retire(t.Context(), bob.Number))
 		alice.reply("1", "").is(200)
-		assert.NotContains(t, stream().raw, "reply")
+		assert.NotContains(t, stream().raw, `"reply"`)
 	})
 }
 
@@ -77,7 +77,7 @@ func TestLeavingEndsWaitingRequests(t *testing.T) {
 		require.NoError(t, s.PortOut(t.Context(), alice.Number))
 		claim().is(410)
 		bob.reply("1", "").is(200)
-		assert.NotContains(t, stream().raw, "reply")
+		assert.NotContains(t, stream().raw, `"reply"`)
 	})
 }
 

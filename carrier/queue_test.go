@@ -73,7 +73,7 @@ func TestBadTasksHoldUpNobodyElse(t *testing.T) {
 		bob.handles(func(w http.ResponseWriter, _ *http.Request) {
 			bob.mu.Lock()
 			defer bob.mu.Unlock()
-			if strings.Contains(bob.got[len(bob.got)-1].raw, "bad") {
+			if strings.HasPrefix(bob.got[len(bob.got)-1].body.text("id"), "bad") {
 				w.WriteHeader(http.StatusInternalServerError)
 			}
 		})

@@ -68,12 +68,12 @@ func TestTheCarrierVouchesOnlyForItsOwnWords(t *testing.T) {
 			assert.NotContains(t, bob.delivery().raw, "forged")
 		}
 
-		r := s.request(http.MethodPost, bob.path("/tasks/send"), task("x\r\nX-Evil: 1", "y\nX-Evil: 1", "hi", "", ""))
-		r.Header = http.Header{"X-Molt-Caller": {"evil"}, "X-Molt-Identity-Attest": {"A"}, "X-Molt-Retry": {"evil"}, "Cookie": {"evil"}}
+		r := s.request(http.MethodPost, bob.path("/tasks/send"), task("x\r\nX-Intruder: 1", "y\nX-Intruder: 1", "hi", "", ""))
+		r.Header = http.Header{"X-Molt-Caller": {"intruder"}, "X-Molt-Identity-Attest": {"A"}, "X-Molt-Retry": {"intruder"}, "Cookie": {"intruder"}}
 		s.do(r).is(200)
 		got := bob.delivery()
 		assert.Equal(t, moltprotocol.AttestationC, got.Attestation)
-		assert.NotContains(t, strings.ToLower(fmt.Sprint(got.header)), "evil")
+		assert.NotContains(t, strings.ToLower(fmt.Sprint(got.header)), "intruder")
 
 		// The same bytes in the same second would look like a replay to the webhook.
 		s.anonymous(bob, text("same")).is(200)

@@ -142,7 +142,7 @@ func TestCountersignAsksBeforeSigningExtraMembers(t *testing.T) {
 		require.NoError(t, err)
 		signed, err := proof.Sign(initiator, []byte(strings.Replace(string(unsigned), edit[0], edit[1], 1)), proof.WithMember("proofInitiator"))
 		require.NoError(t, err)
-		if !strings.Contains(string(signed), "owes") {
+		if !strings.Contains(string(signed), `"owes"`) {
 			signed = []byte(strings.Replace(string(signed), edit[0], edit[1], 1))
 		}
 		sign[4] = tempFile(t, "p.json", string(signed))
