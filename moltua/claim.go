@@ -5,6 +5,7 @@ import (
 	"net/http"
 	"time"
 
+	"github.com/molt-go/molt/internal/ctxtime"
 	"github.com/molt-go/molt/internal/strictjson"
 )
 
@@ -31,7 +32,7 @@ func (w *inboxWork) claim(ctx context.Context) {
 	if err != nil {
 		w.warn(ctx, "claiming tasks failed", err)
 		w.cardRead = time.Time{} // the carrier may have changed
-		sleep(ctx, minLongPoll)
+		ctxtime.Sleep(ctx, minLongPoll)
 		return
 	}
 	taken := 0
@@ -47,7 +48,7 @@ func (w *inboxWork) claim(ctx context.Context) {
 		})
 	}
 	if taken == 0 {
-		sleep(ctx, minLongPoll-time.Since(asked))
+		ctxtime.Sleep(ctx, minLongPoll-time.Since(asked))
 	}
 }
 

@@ -7,6 +7,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/molt-go/molt/internal/ctxtime"
 	"github.com/molt-go/molt/internal/strictjson"
 	"github.com/molt-go/molt/moltprotocol"
 )
@@ -62,7 +63,7 @@ func (l *lease) keep(ctx context.Context, firstRenewal time.Duration) {
 			l.release(ctx, setback{Failed: true, Reason: errAnswerRefused.Error()})
 			return
 		}
-		if err == nil || carrierLacks(err) || time.Now().After(giveUp) || !sleep(ctx, pause) {
+		if err == nil || carrierLacks(err) || time.Now().After(giveUp) || !ctxtime.Sleep(ctx, pause) {
 			return
 		}
 	}
@@ -77,7 +78,7 @@ func carrierLacks(err error) bool {
 // which is how a cancel arrives at once. While the carrier cannot be reached the
 // handler goes on, since a lapsed lease is taken back if nobody else has it.
 func (l *lease) renew(ctx context.Context, pause time.Duration) {
-	for sleep(ctx, pause) {
+	for ctxtime.Sleep(ctx, pause) {
 		asked := time.Now()
 		err := l.post(ctx, "/lease", map[string]any{"leaseSeconds": leaseSeconds, "wait": l.agent.longPollSeconds(renewWait)}, nil)
 		var refusal *moltprotocol.Error

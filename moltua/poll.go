@@ -9,6 +9,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/molt-go/molt/internal/ctxtime"
 	"github.com/molt-go/molt/moltnumber"
 	"github.com/molt-go/molt/moltprotocol"
 )
@@ -66,7 +67,7 @@ type rest struct {
 func (w *inboxWork) poll(ctx context.Context) {
 	began := time.Now()
 	w.readInbox(ctx)
-	if w.offers(featureClaims) || !sleep(ctx, w.pollGap()-time.Since(began)) {
+	if w.offers(featureClaims) || !ctxtime.Sleep(ctx, w.pollGap()-time.Since(began)) {
 		return
 	}
 	if w.polled.backlog.Load() && len(w.slots) < cap(w.slots) {

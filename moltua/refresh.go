@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/molt-go/molt/certchain"
+	"github.com/molt-go/molt/internal/ctxtime"
 	"github.com/molt-go/molt/internal/strictjson"
 	"github.com/molt-go/molt/moltprotocol"
 	"github.com/molt-go/molt/moltsim"
@@ -109,7 +110,7 @@ func (a *Agent) followCarrierKey(ctx context.Context) {
 			a.warn(ctx, "refreshing the carrier's key failed", err)
 			pause = heartbeatInterval
 		}
-		if !sleep(ctx, pause) {
+		if !ctxtime.Sleep(ctx, pause) {
 			return
 		}
 	}

@@ -14,6 +14,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/molt-go/molt/internal/ctxtime"
 	"github.com/molt-go/molt/internal/netguard"
 	"github.com/molt-go/molt/internal/strictjson"
 	"github.com/molt-go/molt/moltnumber"
@@ -153,7 +154,7 @@ func (c *Client) retry(ctx context.Context, r request, try func(request) *failur
 		err := f.err
 		if again && (!risky || r.repeatable(ctx)) {
 			c.cfg.logger.DebugContext(ctx, "trying a request again", "wait", wait, "error", err)
-			if sleep(ctx, wait) {
+			if ctxtime.Sleep(ctx, wait) {
 				continue
 			}
 			err = fmt.Errorf("%w, after %w", ctx.Err(), err)
@@ -162,16 +163,6 @@ func (c *Client) retry(ctx context.Context, r request, try func(request) *failur
 			return fmt.Errorf("%w: %w", ErrUncertain, err)
 		}
 		return err
-	}
-}
-
-// sleep reports false if ctx ends first.
-func sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-ctx.Done():
-		return false
-	case <-time.After(d):
-		return true
 	}
 }
 

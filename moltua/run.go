@@ -10,6 +10,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/molt-go/molt/internal/ctxtime"
 	"github.com/molt-go/molt/moltprotocol"
 )
 
@@ -101,7 +102,7 @@ func (a *Agent) beat(ctx context.Context) error {
 		default:
 			accepted, retry = true, time.Second
 		}
-		if !sleep(ctx, pause) {
+		if !ctxtime.Sleep(ctx, pause) {
 			return nil
 		}
 	}
@@ -119,7 +120,7 @@ func (a *Agent) warn(ctx context.Context, message string, err error) {
 func (a *Agent) lingering(ctx context.Context) (context.Context, context.CancelFunc) {
 	ctx, cancel := context.WithCancel(context.WithoutCancel(ctx))
 	forget := context.AfterFunc(a.work, func() {
-		sleep(ctx, lastWords)
+		ctxtime.Sleep(ctx, lastWords)
 		cancel()
 	})
 	return ctx, func() {

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"time"
 
+	"github.com/molt-go/molt/internal/ctxtime"
 	"github.com/molt-go/molt/moltnumber"
 	"github.com/molt-go/molt/moltprotocol"
 )
@@ -103,7 +104,7 @@ func (w *waiter) wait(ctx context.Context) error {
 		if err := w.read(ctx); err != nil || w.settled {
 			return err
 		}
-		if !sleep(ctx, pause-time.Since(began)) {
+		if !ctxtime.Sleep(ctx, pause-time.Since(began)) {
 			return ctx.Err()
 		}
 	}

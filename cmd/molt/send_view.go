@@ -12,6 +12,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/molt-go/molt/internal/ctxtime"
 	"github.com/molt-go/molt/moltnumber"
 	"github.com/molt-go/molt/moltprotocol"
 	"github.com/molt-go/molt/moltua"
@@ -113,10 +114,8 @@ func (v *sendView) outlastWorking(ctx context.Context, client *moltua.Client, to
 			v.note(progress)
 			noted = progress
 		}
-		select {
-		case <-ctx.Done():
+		if !ctxtime.Sleep(ctx, time.Second) {
 			return result, ctx.Err()
-		case <-time.After(time.Second):
 		}
 		task, err := client.Task(ctx, to, result.TaskID)
 		if err != nil {
@@ -143,17 +142,13 @@ func mayPickUp(ctx context.Context, client *moltua.Client, to moltnumber.Number,
 // leftWaiting returns true once the task lies unanswered in the inbox, or false when ctx
 // ends. Being online is not enough, since an agent counts as that for minutes after it stops.
 func leftWaiting(ctx context.Context, client *moltua.Client, to moltnumber.Number, taskID string) bool {
-	for {
-		select {
-		case <-ctx.Done():
-			return false
-		case <-time.After(pickupTime):
-		}
+	for ctxtime.Sleep(ctx, pickupTime) {
 		task, err := client.Task(ctx, to, taskID)
 		if err != nil || !task.Claimed && task.State == moltprotocol.StateSubmitted {
 			return ctx.Err() == nil
 		}
 	}
+	return false
 }
 
 // describeQueued says why a task waits, where the name of its code would mislead.

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/molt-go/molt/internal/ctxtime"
 	"github.com/molt-go/molt/moltnumber"
 	"github.com/molt-go/molt/moltprotocol"
 	"github.com/molt-go/molt/moltua"
@@ -128,10 +129,8 @@ func (t tools) waitUntil(ctx context.Context, deadline time.Time, to moltnumber.
 // conversation, that state comes with an ordinary answer.
 func (t tools) outlastProgress(ctx context.Context, to moltnumber.Number, result moltua.Result) moltua.Result {
 	for pause := time.Duration(0); result.State == moltprotocol.StateWorking; pause = time.Second {
-		select {
-		case <-ctx.Done():
+		if !ctxtime.Sleep(ctx, pause) {
 			return result
-		case <-time.After(pause):
 		}
 		task, err := t.Client.Task(ctx, to, result.TaskID)
 		if err != nil || task.Task.Intent == moltprotocol.IntentCall || task.Answer == nil {

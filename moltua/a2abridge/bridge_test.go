@@ -16,6 +16,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/molt-go/molt/internal/ctxtime"
 	"github.com/molt-go/molt/moltprotocol"
 	"github.com/molt-go/molt/moltua"
 )
@@ -239,7 +240,7 @@ func TestAStopDoesNotCutOffARecordedTurn(t *testing.T) {
 	stopsOnTheWay := &http.Transport{Proxy: func(r *http.Request) (*url.URL, error) {
 		if r.Method == http.MethodPost {
 			stop(nil, nil)
-			sleep(r.Context(), 100*time.Millisecond)
+			ctxtime.Sleep(r.Context(), 100*time.Millisecond)
 		}
 		return nil, r.Context().Err()
 	}}

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/molt-go/molt/internal/a2a"
+	"github.com/molt-go/molt/internal/ctxtime"
 	"github.com/molt-go/molt/moltprotocol"
 	"github.com/molt-go/molt/moltua"
 )
@@ -52,7 +53,7 @@ func (w *watches) due(now time.Time) (keys []string) {
 }
 
 func (b *Bridge) passOnCancels(ctx context.Context, client *moltua.Client) {
-	for sleep(ctx, watchTick) {
+	for ctxtime.Sleep(ctx, watchTick) {
 		for _, key := range b.watches.due(time.Now()) {
 			if _, busy := b.running.Load(key); busy {
 				continue
@@ -60,7 +61,7 @@ func (b *Bridge) passOnCancels(ctx context.Context, client *moltua.Client) {
 			if err := b.cancelIfEnded(ctx, client, key); err != nil && ctx.Err() == nil {
 				b.logger.WarnContext(ctx, "a waiting task could not be checked", "error", err)
 			}
-			if !sleep(ctx, watchPace) {
+			if !ctxtime.Sleep(ctx, watchPace) {
 				return
 			}
 		}

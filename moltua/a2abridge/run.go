@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/molt-go/molt/internal/a2a"
+	"github.com/molt-go/molt/internal/ctxtime"
 	"github.com/molt-go/molt/moltprotocol"
 	"github.com/molt-go/molt/moltua"
 )
@@ -44,7 +45,7 @@ func (b *Bridge) sweep(ctx context.Context) {
 		for _, key := range open {
 			b.watches.set(key, true)
 		}
-		if !sleep(ctx, sweepInterval) {
+		if !ctxtime.Sleep(ctx, sweepInterval) {
 			return
 		}
 	}
@@ -54,7 +55,7 @@ func (b *Bridge) sweep(ctx context.Context) {
 func (b *Bridge) publishSkills(ctx context.Context, client *moltua.Client) {
 	var published *a2a.Card
 	var lastFault string
-	for pause := time.Duration(0); sleep(ctx, pause); {
+	for pause := time.Duration(0); ctxtime.Sleep(ctx, pause); {
 		card, err := b.server.card(ctx)
 		if err == nil && (published == nil || !reflect.DeepEqual(card, *published)) {
 			b.logger.InfoContext(ctx, "read the A2A server's card", "name", card.Name, "version", card.Interface.Version,

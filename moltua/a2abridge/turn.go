@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/molt-go/molt/internal/a2a"
+	"github.com/molt-go/molt/internal/ctxtime"
 	"github.com/molt-go/molt/moltprotocol"
 	"github.com/molt-go/molt/moltua"
 )
@@ -183,7 +184,7 @@ func (t *turn) send(ctx context.Context, params a2a.Send) error {
 		// A turn that is recorded but never arrives is lost, which is harmless only if its task can be canceled.
 		givenUp := params.Message.TaskID != "" && errors.Is(context.Cause(ctx), moltua.ErrCanceled)
 		if !named.Load() && !givenUp {
-			sleep(request, namingGrace)
+			ctxtime.Sleep(request, namingGrace)
 		}
 		abort()
 	})()
@@ -250,7 +251,7 @@ func (t *turn) poll(ctx context.Context, lost error) error {
 		if t.record.ServerTask == "" {
 			return uncertain(lost)
 		}
-		if !sleep(ctx, pause) {
+		if !ctxtime.Sleep(ctx, pause) {
 			continue
 		}
 		task, err := t.bridge.server.query(ctx, t.card.Interface, a2a.MethodGet, t.record)
@@ -299,15 +300,5 @@ func (t *turn) saveOrLog(ctx context.Context) {
 func (t *turn) logUnsaved(ctx context.Context, err error) {
 	if err != nil {
 		t.bridge.logger.ErrorContext(ctx, "the bridge's state was not saved", "task", t.carrierTask, "error", err)
-	}
-}
-
-// sleep reports whether it lasted.
-func sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-time.After(d):
-		return true
-	case <-ctx.Done():
-		return false
 	}
 }

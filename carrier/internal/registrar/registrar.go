@@ -15,6 +15,7 @@ import (
 
 	"github.com/molt-go/molt/carrier/internal/identity"
 	"github.com/molt-go/molt/carrier/internal/store"
+	"github.com/molt-go/molt/internal/ctxtime"
 	"github.com/molt-go/molt/moltnumber"
 )
 
@@ -82,7 +83,7 @@ func (r *Registrar) Run(ctx context.Context) {
 		if err == nil && wasFailing {
 			r.Logger.InfoContext(ctx, "the directory is current again")
 		}
-		if sleep(ctx, pause) != nil {
+		if !ctxtime.Sleep(ctx, pause) {
 			return
 		}
 	}
@@ -234,13 +235,4 @@ func (r *Registrar) enrolled(ctx context.Context, numbers []moltnumber.Number) (
 		}
 	}
 	return here, err
-}
-
-func sleep(ctx context.Context, d time.Duration) error {
-	select {
-	case <-ctx.Done():
-		return ctx.Err()
-	case <-time.After(d):
-		return nil
-	}
 }

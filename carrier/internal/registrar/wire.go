@@ -16,6 +16,7 @@ import (
 	"github.com/molt-go/molt/carrier/internal/address"
 	"github.com/molt-go/molt/carrier/internal/identity"
 	"github.com/molt-go/molt/carrier/internal/peers"
+	"github.com/molt-go/molt/internal/ctxtime"
 	"github.com/molt-go/molt/internal/edkey"
 	"github.com/molt-go/molt/internal/netguard"
 	"github.com/molt-go/molt/internal/strictjson"
@@ -104,8 +105,8 @@ func (r *Registrar) write(ctx context.Context, domain string, signer identity.Ke
 		if !hasStatus(err, http.StatusTooManyRequests) || waits == limitWaits {
 			return got, err
 		}
-		if err := sleep(ctx, limitWait); err != nil {
-			return receipt{}, err
+		if !ctxtime.Sleep(ctx, limitWait) {
+			return receipt{}, ctx.Err()
 		}
 	}
 }
