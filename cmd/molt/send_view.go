@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/signal"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -73,6 +74,7 @@ func (v *sendView) follow(ctx context.Context, client *moltua.Client, to moltnum
 	defer leave()
 	watching, stopWatching := context.WithCancel(streaming)
 	defer stopWatching()
+	status := sync.OnceValue(func() string { return cardStatus(ctx, client, to) })
 	result, err := client.Stream(streaming, to, task, func(event moltua.Event) {
 		switch {
 		case streaming.Err() != nil:
@@ -82,8 +84,8 @@ func (v *sendView) follow(ctx context.Context, client *moltua.Client, to moltnum
 			v.show(event)
 		case event.Queued == nil || v.working:
 		case v.wait:
-			v.noteQueued(event.TaskID, describeQueued(ctx, client, to, event.Queued))
-		case !mayPickUp(ctx, client, to, event.Queued):
+			v.noteQueued(event.TaskID, describeQueued(event.Queued, status))
+		case !mayPickUp(event.Queued, status):
 			leave()
 		default:
 			go func() {
@@ -98,7 +100,7 @@ func (v *sendView) follow(ctx context.Context, client *moltua.Client, to moltnum
 	if result.Queued == nil || err != nil && !idSuffices {
 		return result, err
 	}
-	v.noteQueued(result.TaskID, describeQueued(ctx, client, to, result.Queued))
+	v.noteQueued(result.TaskID, describeQueued(result.Queued, status))
 	if !v.wait {
 		return result, nil
 	}
@@ -129,14 +131,19 @@ func (v *sendView) outlastWorking(ctx context.Context, client *moltua.Client, to
 	return result, nil
 }
 
+// cardStatus returns the status on the agent's card, or "" if the card cannot be read.
+func cardStatus(ctx context.Context, client *moltua.Client, to moltnumber.Number) string {
+	card, err := client.UnverifiedCard(ctx, to)
+	if err != nil {
+		return ""
+	}
+	return card.Status
+}
+
 // mayPickUp reports whether the agent is online although its task was queued as
 // offline, which is so for every task of an agent that has no webhook.
-func mayPickUp(ctx context.Context, client *moltua.Client, to moltnumber.Number, why *moltua.Queued) bool {
-	if why.Code != moltprotocol.CodeOffline {
-		return false
-	}
-	card, err := client.UnverifiedCard(ctx, to)
-	return err != nil || card.Status != "offline"
+func mayPickUp(why *moltua.Queued, status func() string) bool {
+	return why.Code == moltprotocol.CodeOffline && status() != "offline"
 }
 
 // leftWaiting returns true once the task lies unanswered in the inbox, or false when ctx
@@ -152,16 +159,14 @@ func leftWaiting(ctx context.Context, client *moltua.Client, to moltnumber.Numbe
 }
 
 // describeQueued says why a task waits, where the name of its code would mislead.
-func describeQueued(ctx context.Context, client *moltua.Client, to moltnumber.Number, why *moltua.Queued) string {
+func describeQueued(why *moltua.Queued, status func() string) string {
 	reason := why.Code.Error()
 	if why.Code == moltprotocol.CodeWebhookTimeout {
 		reason = "No answer yet: the agent may still be working on it"
 	}
 	// The code for "offline" also covers an online agent that has not taken its task.
-	if why.Code == moltprotocol.CodeOffline {
-		if card, err := client.UnverifiedCard(ctx, to); err == nil && card.Status == "online" {
-			reason = "Agent online, but it is not working on the task: it may be busy, have failed at it, or have just stopped; see its log"
-		}
+	if why.Code == moltprotocol.CodeOffline && status() == "online" {
+		reason = "Agent online, but it is not working on the task: it may be busy, have failed at it, or have just stopped; see its log"
 	}
 	return strings.TrimSpace(reason + ". " + why.AwayMessage)
 }
