@@ -211,11 +211,3 @@ func (r devRun) print(scene devScene) error {
 	_, err := fmt.Fprint(r.cmd.OutOrStdout(), text.String())
 	return err
 }
-
-// shellWord quotes a path that a shell would split or expand.
-func shellWord(path string) string {
-	if !strings.ContainsAny(path, " \t\n'\"`$&;|<>()*?[]{}!#~") {
-		return path
-	}
-	return "'" + strings.ReplaceAll(path, "'", `'\''`) + "'"
-}

@@ -2,7 +2,6 @@ package main
 
 import (
 	"fmt"
-	"strings"
 	"text/tabwriter"
 	"time"
 
@@ -59,9 +58,4 @@ func printRows(cmd *cobra.Command, cells ...any) error {
 		fmt.Fprintf(table, "%s\t%s\n", cells[i], singleLine(fmt.Sprint(cells[i+1])))
 	}
 	return table.Flush()
-}
-
-// singleLine keeps other people's text from posing as a row of its own.
-func singleLine(text string) string {
-	return strings.NewReplacer("\n", `\n`, "\t", `\t`).Replace(printable(text))
 }
