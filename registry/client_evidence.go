@@ -93,7 +93,8 @@ func (c *Client) Proofs(ctx context.Context, id string) iter.Seq2[artifact.Verif
 		func(in artifact.Interaction) bool { return in.Initiator.DID == id || in.Responder.DID == id })
 }
 
-// A Violation is a verified violation record, with its reversal.
+// A Violation is a verified violation record, with its reversal. To store or
+// send one, use Record.JSON, because json.Marshal leaves out all that was verified.
 type Violation struct {
 	Record artifact.Verified[artifact.Violation]
 	// Reversal is nil while the record stands.

@@ -170,7 +170,7 @@ func TestEachChosenWriteCostsOneFee(t *testing.T) {
 		},
 	}
 	for i, path := range fee.Routes() {
-		refused(t, writes[path](m.anyone), "402 payment_required")
+		refused(t, writes[path](m.anyone), "402 payment_required: costs 1 USDC")
 		require.NoError(t, writes[path](paying), path)
 		assert.EqualValues(t, i+1, m.taken(), path)
 	}

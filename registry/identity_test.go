@@ -7,6 +7,7 @@ import (
 	"encoding/hex"
 	"encoding/json"
 	"errors"
+	"log/slog"
 	"strings"
 	"testing"
 	"time"
@@ -289,12 +290,15 @@ func TestStake(t *testing.T) {
 
 	assert.ErrorContains(t, w.RunOnce(ctx), "the keeper is down")
 	assert.False(t, must(w.anyone.Agent(ctx, clean.DID()))(t).Stake.Settled)
+	var log strings.Builder
+	keeperless := w.replica(func(c *registry.Config) { c.Stakes, c.Logger = nil, slog.New(slog.NewTextHandler(&log, nil)) })
+	require.NoError(t, keeperless.RunOnce(ctx))
+	assert.Contains(t, log.String(), `no stake contract" stakes=3`)
 	k.down = false
 	require.NoError(t, errors.Join(w.RunOnce(ctx), w.RunOnce(ctx)))
 	assert.ElementsMatch(t, []string{"return " + clean.DID(), "forfeit " + cheat.DID(), "return " + principal.DID()}, k.moves)
 
-	w = w.replica(func(c *registry.Config) { c.Stakes = nil })
-	w.refuses(w.operator, "/identity/stake", object{"did": sub.DID(), "reference": sub.DID()}, "403 forbidden: no stakes")
+	keeperless.refuses(keeperless.operator, "/identity/stake", object{"did": sub.DID(), "reference": sub.DID()}, "403 forbidden: no stakes")
 }
 
 func TestRegisteringTheKeyThatTheCommandPrints(t *testing.T) {

@@ -18,5 +18,5 @@ func USDC(address string, chainID uint64) (Address, error) {
 	case 84532:
 		return ParseAddress("0x036CbD53842c5426634e7929541eC2318f3dCF7e")
 	}
-	return Address{}, fmt.Errorf("its address on chain %d is not known, and has to be given", chainID)
+	return Address{}, fmt.Errorf("the address of USDC on chain %d is not known, so give the token's address", chainID)
 }

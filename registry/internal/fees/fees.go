@@ -9,6 +9,7 @@ import (
 	"context"
 	"crypto/sha256"
 	"errors"
+	"fmt"
 	"slices"
 	"sync"
 
@@ -67,7 +68,7 @@ func (h *Handlers) newSale(c *api.Call, path string) (*sale, error) {
 	s := &sale{Handlers: h, call: c, challenge: x402.Challenge{Version: x402.Version, Resource: resource, Accepts: []x402.Terms{terms}}}
 	headers := c.Request.Header.Values(x402.SignatureHeader)
 	if len(headers) != 1 {
-		return nil, s.demand(errors.New("this write needs one x402 payment in PAYMENT-SIGNATURE; PAYMENT-REQUIRED has the terms"))
+		return nil, s.demand(fmt.Errorf("this write costs %s, and needs one x402 payment in PAYMENT-SIGNATURE; PAYMENT-REQUIRED has the terms", h.Config.Fees.Price(path)))
 	}
 	s.payment, err = x402.ParsePayment(headers[0], terms, resource, c.Now.Time)
 	if err != nil {

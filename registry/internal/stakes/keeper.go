@@ -24,10 +24,11 @@ const (
 
 // Settle has the keeper return or take the stakes that are due.
 func (h *Handlers) Settle(ctx context.Context) error {
-	if h.Config.Stakes == nil {
-		return nil
-	}
 	due, failures := h.Store.UnsettledStakes(ctx)
+	if len(due) > 0 && h.Config.Stakes == nil {
+		h.Config.Logger.WarnContext(ctx, "stakes wait to be returned or forfeited, but this registry has no stake contract", "stakes", len(due))
+		return failures
+	}
 	for _, stake := range due {
 		if err := h.settle(ctx, stake); err != nil {
 			failures = errors.Join(failures, fmt.Errorf("%s: %w", stake.DID, err))

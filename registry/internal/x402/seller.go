@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"maps"
+	"math/big"
 	"slices"
 	"strconv"
 	"sync/atomic"
@@ -37,6 +38,11 @@ func NewSeller(chain *eth.Chain, token, payTo eth.Address, facilitator Facilitat
 
 // Paths lists what has a price.
 func (s *Seller) Paths() []string { return slices.Sorted(maps.Keys(s.prices)) }
+
+// Price returns what a path costs, for people to read.
+func (s *Seller) Price(path string) string {
+	return eth.FormatAmount(new(big.Int).SetUint64(s.prices[path]), eth.USDCDecimals) + " USDC"
+}
 
 // Facilitator returns the seller's facilitator.
 func (s *Seller) Facilitator() Facilitator { return s.facilitator }
