@@ -173,3 +173,44 @@ func TestStakeVerbs(t *testing.T) {
 	require.NoError(t, err)
 	assert.Equal(t, before, after)
 }
+
+func TestNothingIsStakedThatTheRegistryWouldRefuse(t *testing.T) {
+	chain, ctx := testchain.Start(t), t.Context()
+	t.Setenv("MOLT_EVM_URL", chain.URL)
+	funded := func() (flags []string, address string) {
+		key, address := newWalletFile(t)
+		chain.Fund(address, 10_000_000)
+		return []string{"--evm-key-file", key, "--evm-chain-id", "31337"}, address
+	}
+	operator, _ := funded()
+	first, _ := funded()
+	second, secondAddress := funded()
+	contract := strings.TrimSpace(moltOK(t, append([]string{"stake", "deploy", "--token", chain.Token}, operator...)...))
+
+	withRegistry(t, t.TempDir(), append(operator, "--stake-contract", contract, "--evm-finality", "1"), func(url string) {
+		anyone, err := registry.NewClient(registry.ClientConfig{URL: url})
+		require.NoError(t, err)
+		register := func() (string, *registry.Client) {
+			signer, err := did.GenerateSigner()
+			require.NoError(t, err)
+			apiKey, err := anyone.Register(ctx, signer, registry.Registration{})
+			require.NoError(t, err)
+			return signer.DID(), anyone.WithAPIKey(apiKey)
+		}
+		deposit := func(agent string, wallet []string) []string {
+			return append([]string{"stake", "deposit", agent, "10", "--contract", contract, "--registry-url", url}, wallet...)
+		}
+
+		staked, client := register()
+		reference := moltOK(t, deposit(tempFile(t, "agent.did", staked), first)...)
+		_, err = client.AddStake(ctx, staked, strings.TrimSpace(reference))
+		require.NoError(t, err)
+		gone, client := register()
+		require.NoError(t, client.Deactivate(ctx, gone, ""))
+
+		assertRefused(t, "only one stake", deposit(staked, second)...)
+		assertRefused(t, "is deactivated", deposit(gone, second)...)
+		assertRefused(t, "not_found", deposit("did:moltrust:0123456789abcdef", second)...)
+		assert.EqualValues(t, 10_000_000, chain.Balance(secondAddress))
+	})
+}

@@ -92,21 +92,55 @@ func stakeDeposit() *cobra.Command {
 		Short: "Stake tokens for an agent, and print the deposit's reference",
 		Long: `Stake AMOUNT tokens for an agent, and print the deposit's reference.
 
-The agent then posts that reference to the registry's /identity/stake. A wallet can stake
-for an agent only once, so running this again pays nothing more.`,
-		Example: `  molt stake deposit "$did" 10 --contract "$contract" --evm-chain-id 8453 --evm-key-file wallet.key`,
+The stake counts once the agent has posted that reference to the registry's /identity/stake.
+A wallet can stake for an agent only once, so running this again pays nothing more.
+
+The contract takes a deposit for any DID, even one that the registry would refuse, and
+only "molt stake exit" gets that back, after a long delay. With --registry-url, nothing
+is paid unless the agent is registered there, is active and has had no stake.`,
+		Example: `  molt stake deposit "$did" 10 --registry-url https://registry.example \
+    --contract "$contract" --evm-chain-id 8453 --evm-key-file wallet.key`,
 		Args:    cobra.ExactArgs(2),
 	}
 	node := addEVMFlags(cmd).withWallet(cmd)
+	sources := addRegistryFlags(cmd)
+	cmd.Flag("registry-url").Usage = "first ask the registry at this `URL` whether the agent can have a stake"
 	required(cmd, "evm-key-file")
 	return onContract(cmd, node, func(ctx context.Context, contract *stake.Contract, args []string) error {
-		reference, err := contract.Deposit(ctx, args[0], args[1])
+		agent, err := didArgument(cmd, "DID", args[0])
+		if err != nil {
+			return err
+		}
+		if cmd.Flag("registry-url").Changed {
+			client, err := sources.client(cmd)
+			if err != nil {
+				return err
+			}
+			if err := checkCanStake(ctx, client, agent); err != nil {
+				return fmt.Errorf("nothing was paid: %w", err)
+			}
+		}
+		reference, err := contract.Deposit(ctx, agent, args[1])
 		if err != nil {
 			return err
 		}
 		_, err = fmt.Fprintln(cmd.OutOrStdout(), reference)
 		return err
 	})
+}
+
+// checkCanStake returns the reason for which the registry would refuse an agent's new stake.
+func checkCanStake(ctx context.Context, client *registry.Client, id string) error {
+	agent, err := client.Agent(ctx, id)
+	switch {
+	case err != nil:
+		return withRegistryHint(err)
+	case !agent.DeactivatedAt.IsZero():
+		return fmt.Errorf("%s is deactivated", id)
+	case agent.Stake != nil:
+		return fmt.Errorf("an agent can have only one stake, and %s has the one with the reference %q", id, agent.Stake.Reference)
+	}
+	return nil
 }
 
 func stakeExit() *cobra.Command {
@@ -124,7 +158,11 @@ then the registry's operator can still forfeit the stake.`,
 	asJSON := jsonFlag(cmd)
 	required(cmd, "evm-key-file")
 	return onContract(cmd, node, func(ctx context.Context, contract *stake.Contract, args []string) error {
-		found, err := contract.Exit(ctx, args[0])
+		agent, err := didArgument(cmd, "DID", args[0])
+		if err != nil {
+			return err
+		}
+		found, err := contract.Exit(ctx, agent)
 		if err != nil {
 			return err
 		}
