@@ -127,8 +127,8 @@ func aaeLintVerb() *cobra.Command {
 		switch {
 		case errors.As(err, &malformed) && !e.signed():
 			return aaeFindings{Draft: e.draft, Faults: malformed.Faults}.print(cmd, *asJSON, "", errors.New("the envelope is malformed"))
-		case *asJSON && errors.As(err, new(notYAMLError)):
-			return aaeFindings{Faults: []aae.Fault{{Message: err.Error()}}}.print(cmd, true, "", err)
+		case err != nil && *asJSON && !errors.As(err, new(unreadError)):
+			return aaeFindings{Draft: e.draft, Faults: []aae.Fault{{Message: err.Error()}}}.print(cmd, true, "", err)
 		case err != nil:
 			return err
 		}

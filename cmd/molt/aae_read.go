@@ -27,17 +27,17 @@ type aaeFile struct {
 	lines map[string]int // of each member, if the file is YAML
 }
 
-// A notYAMLError is a fault in a file's content, and not a failure to read the file.
-type notYAMLError struct{ error }
+// An unreadError is a failure to read a file, and not a fault in its content.
+type unreadError struct{ error }
 
-func (e notYAMLError) Unwrap() error { return e.error }
+func (e unreadError) Unwrap() error { return e.error }
 
 // readAAEFile reads JSON or YAML. What looks like JSON is held to its rules,
 // unless the file's name says that it is YAML.
 func readAAEFile(cmd *cobra.Command, name string) (f aaeFile, err error) {
 	f.name = name
 	if f.data, err = readFile(cmd, name, maxAAEFile); err != nil {
-		return f, err
+		return f, unreadError{err}
 	}
 	text, extension := bytes.TrimSpace(f.data), strings.ToLower(filepath.Ext(name))
 	looksLikeJSON := bytes.IndexAny(text, "{[") == 0 && extension != ".yaml" && extension != ".yml"
@@ -48,9 +48,6 @@ func readAAEFile(cmd *cobra.Command, name string) (f aaeFile, err error) {
 		err = fmt.Errorf("a YAML file has at most %d bytes", maxYAMLFile)
 	default:
 		f.data, f.lines, err = yamlToJSON(f.data)
-	}
-	if err != nil {
-		err = notYAMLError{err}
 	}
 	return f, f.explain(err)
 }
