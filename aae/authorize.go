@@ -109,7 +109,7 @@ func (v *Verifier) authorize(ctx context.Context, call Call, checkPresenter func
 	if err := v.checkStanding(ctx, c, call.Credentials); err != nil {
 		return nil, err
 	}
-	if err := v.checkAuthorizations(ctx, c, call); err != nil {
+	if err := v.config.checkAuthorizations(ctx, c.links, call); err != nil {
 		return nil, err
 	}
 	decision, reservation, err := v.decide(ctx, c, &call)
@@ -167,25 +167,25 @@ func ownedKey(doc *did.Document, owns func(ed25519.PublicKey) bool) ed25519.Publ
 
 // checkAuthorizations enforces what a credential says beside its envelope. The
 // leaf speaks for the actions and vertical of all, since they only narrow.
-func (v *Verifier) checkAuthorizations(ctx context.Context, c *chain, call Call) error {
+func (c *Config) checkAuthorizations(ctx context.Context, links []Link, call Call) error {
 	refuse := func(member, value string, cause error) error {
 		return &Denial{Decision{Reason: ActionNotPermitted, Rule: "credentialSubject." + member, Value: value}, cause}
 	}
-	switch a, needed := c.leaf().Authorization, cmp.Or(call.Permission, artifact.ActionTransact); {
+	switch a, needed := links[len(links)-1].Authorization, cmp.Or(call.Permission, artifact.ActionTransact); {
 	case a == nil:
 		return nil
-	case a.Vertical != v.config.Vertical:
-		return refuse("vertical", a.Vertical, fmt.Errorf("the verifier's is %q", v.config.Vertical))
+	case a.Vertical != c.Vertical:
+		return refuse("vertical", a.Vertical, fmt.Errorf("the verifier's is %q", c.Vertical))
 	case !a.Permits(needed):
 		return refuse("permittedActions", "", fmt.Errorf("the call needs %q", needed))
 	}
-	for i, link := range c.links {
+	for i, link := range links {
 		if link.Authorization.Constraints == nil {
 			continue
 		}
 		err := errors.New("there is no Config.CheckConstraints to enforce them")
-		if v.config.CheckConstraints != nil {
-			err = v.config.CheckConstraints(ctx, slices.Clone(link.Authorization.Constraints), call)
+		if c.CheckConstraints != nil {
+			err = c.CheckConstraints(ctx, slices.Clone(link.Authorization.Constraints), call)
 		}
 		if err != nil {
 			return refuse("constraints", "", atLink(i, err))

@@ -2,7 +2,9 @@ package aae
 
 import (
 	"cmp"
+	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"slices"
 	"time"
@@ -21,6 +23,8 @@ type Unverified struct {
 	Vertical string
 
 	period period
+	// denial is set if what the credentials say beside their envelopes denies every request.
+	denial *Denial
 }
 
 // A period holds a credential's own dates, which may be narrower than its envelope's.
@@ -48,7 +52,10 @@ func PeekChain(credentials []json.RawMessage, opts ...Option) ([]Unverified, err
 		if err := checkLink(links, &link, o); err != nil {
 			return nil, deny(DelegationInvalid, atLink(i, err))
 		}
-		links, peeked = append(links, link), append(peeked, u)
+		links = append(links, link)
+		plain := Config{Vertical: u.Vertical}
+		errors.As(plain.checkAuthorizations(context.Background(), links, Call{}), &u.denial)
+		peeked = append(peeked, u)
 	}
 	return peeked, nil
 }
@@ -57,8 +64,10 @@ func PeekChain(credentials []json.RawMessage, opts ...Option) ([]Unverified, err
 // tool that explains one. It allows whatever a forger wrote, so never act on its
 // answer: use [Verifier.Authorize].
 //
-// It is [Envelope.Evaluate] within the credential's own dates. It does not look at the
-// links above, or at the vertical, actions and constraints beside the envelope.
+// It is [Envelope.Evaluate] within the credential's own dates, and does not ask the
+// envelopes above. For an authorization credential it answers as a verifier of that
+// vertical does by default: the credential must permit "transact", and neither it nor
+// one above it may have free-form constraints.
 func (u Unverified) EvaluateAsIfGenuine(r Request) Decision {
 	switch d := u.Envelope.Evaluate(r); {
 	case d.Reason == Malformed, d.Reason == HolderBindingMismatch, d.Reason == CredentialExpired, d.Reason == NotYetValid:
@@ -67,13 +76,15 @@ func (u Unverified) EvaluateAsIfGenuine(r Request) Decision {
 		return Decision{Reason: CredentialExpired, Rule: u.period.endedBy, Value: u.period.end.Format(time.RFC3339Nano)}
 	case r.Time.Before(u.period.start.Add(-earlySkew)):
 		return Decision{Reason: NotYetValid, Rule: "issuanceDate", Value: u.period.start.Format(time.RFC3339Nano)}
+	case u.denial != nil:
+		return u.denial.Decision
 	default:
 		return d
 	}
 }
 
 // peekLink is verifyLink without the verifying. The link's Authorization has only
-// what checkLink compares.
+// what checkLink and checkAuthorizations read.
 func peekLink(data []byte, o options) (Link, Unverified, error) {
 	kind, err := artifact.Peek(data)
 	if err != nil {
@@ -145,13 +156,21 @@ func peekSubject(kind artifact.Kind, data []byte) (a artifact.Authorization, err
 		return a, err
 	}
 	var s struct {
-		ID       string          `json:"id"`
-		Actions  []string        `json:"permittedActions"`
-		Vertical string          `json:"vertical"`
-		Envelope json.RawMessage `json:"authorizationEnvelope"`
+		ID          string                     `json:"id"`
+		Actions     []string                   `json:"permittedActions"`
+		Vertical    string                     `json:"vertical"`
+		Envelope    json.RawMessage            `json:"authorizationEnvelope"`
+		Constraints map[string]json.RawMessage `json:"constraints"`
 	}
 	if err := strictjson.Unmarshal(data, &s); err != nil {
 		return a, fmt.Errorf("%w credentialSubject: %w", moltrust.ErrMalformed, err)
 	}
-	return artifact.Authorization{Subject: s.ID, Actions: s.Actions, Vertical: s.Vertical, Envelope: s.Envelope}, nil
+	if err := moltrust.CheckVertical(s.Vertical); err != nil {
+		return a, malformed("credentialSubject.vertical", err.Error())
+	}
+	a = artifact.Authorization{Subject: s.ID, Actions: s.Actions, Vertical: s.Vertical, Envelope: s.Envelope}
+	if len(s.Constraints) > 0 {
+		a.Constraints = strictjson.Member(data, "constraints")
+	}
+	return a, nil
 }

@@ -3,6 +3,7 @@ package aae_test
 import (
 	"bytes"
 	"encoding/json"
+	"errors"
 	"slices"
 	"testing"
 	"time"
@@ -77,6 +78,42 @@ func TestAPeekedCredentialKeepsItsOwnDates(t *testing.T) {
 	peeked, err = aae.PeekChain([]json.RawMessage{ending})
 	require.NoError(t, err)
 	assert.Equal(t, "proof.expires", peeked[0].EvaluateAsIfGenuine(aae.Request{Time: noon, Holder: agent.DID(), Action: "book"}).Rule)
+}
+
+func TestAPeekedCredentialDeniesWhatItsVerifierDenies(t *testing.T) {
+	w := newWorld(t)
+	may := func(constraints string, actions ...string) artifact.Authorization {
+		return artifact.Authorization{Actions: actions, Vertical: "moltrust/travel", Constraints: json.RawMessage(constraints)}
+	}
+	const rule = `{"seats":2}`
+	for name, c := range map[string]struct {
+		agent *holder
+		want  aae.Reason
+	}{
+		"transact":          {w.embed(w.top(), may("", "transact")), aae.Allowed},
+		"all":               {w.embed(w.top(), may("{ }", artifact.ActionAll)), aae.Allowed},
+		"another action":    {w.embed(w.top(), may("", "endorse")), aae.ActionNotPermitted},
+		"a narrower child":  {w.embed(w.embed(w.top(), may("", "transact", "delegate", "endorse")), may("", "endorse")), aae.ActionNotPermitted},
+		"constraints":       {w.embed(w.top(), may(rule, "transact")), aae.ActionNotPermitted},
+		"constraints above": {w.embed(w.embed(w.top(), may(rule, "transact", "delegate")), may("", "transact")), aae.ActionNotPermitted},
+	} {
+		t.Run(name, func(t *testing.T) {
+			refusal := c.agent.book(w.verifier(func(c *aae.Config) { c.Vertical = "moltrust/travel" }), "")
+			expect(t, c.want, refusal)
+			peeked, err := aae.PeekChain(c.agent.chain)
+			require.NoError(t, err)
+			got := peeked[len(peeked)-1].EvaluateAsIfGenuine(aae.Request{Time: noon, Holder: c.agent.DID(), Action: "book"})
+			assert.Equal(t, c.want, got.Reason)
+			if denial := (*aae.Denial)(nil); errors.As(refusal, &denial) {
+				assert.Equal(t, denial.Decision, got)
+			}
+		})
+	}
+
+	// Without a vertical, it would pass for an envelope that stands alone.
+	blank := bytes.Replace(w.embed(w.top(), may("", "transact")).chain[0], []byte(`"moltrust/travel"`), []byte(`""`), 1)
+	_, err := aae.PeekChain([]json.RawMessage{blank})
+	expect(t, aae.Malformed, err)
 }
 
 func FuzzPeekChain(f *testing.F) {

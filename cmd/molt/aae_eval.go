@@ -22,6 +22,8 @@ time is now and its holder is the envelope's, unless it says otherwise.
 
 In a chain, every link has to allow the request. No signature and no revocation is
 checked, and nothing is counted: say what has been used with --spent and its like.
+As at 'molt gate serve', an authorization credential that embeds an envelope must permit
+"transact", and have no free-form constraints.
 
 A draft for 'molt aae issue --envelope' is tried as if it were issued at the time of
 the request, and its decision is marked as a draft's.`,
@@ -128,7 +130,7 @@ func evaluateChain(chain []aae.Unverified, r aae.Request, parentSpent []string) 
 func warnOfChain(cmd *cobra.Command, chain []aae.Unverified, r aae.Request) {
 	out := cmd.ErrOrStderr()
 	if chain[0].Vertical != "" {
-		fmt.Fprintln(out, "not checked: the vertical, actions and constraints that the credential has beside its envelope")
+		fmt.Fprintf(out, "not checked: whether the gate has --vertical %q, without which it denies this credential\n", chain[0].Vertical)
 	}
 	if chain[len(chain)-1].Envelope.Terms().Validity.SingleUse {
 		fmt.Fprintln(out, "not checked: whether its single use has been used up")

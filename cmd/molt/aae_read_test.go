@@ -68,7 +68,7 @@ func TestEnvelopeVerbsTakeASignedCredential(t *testing.T) {
 	}
 	got := molt(t, "aae", "eval", signed, "--action", "any", "--at=2026-03-25T00:01:00Z")
 	assert.Contains(t, got.stdout, "denied:credential_expired\nrule: expirationDate")
-	assert.Contains(t, got.stderr, "not checked: the vertical, actions and constraints")
+	assert.Contains(t, got.stderr, `not checked: whether the gate has --vertical "moltrust/travel"`)
 
 	assert.Contains(t, molt(t, issuer.authorizeArgs("did:a:b", "--envelope", signed)...).stderr, "already signed")
 	assert.Contains(t, molt(t, "aae", "lint", issuer.authorize(t, "did:a:b")).stderr, "authorizationEnvelope: is required")
@@ -78,10 +78,30 @@ func TestEnvelopeVerbsTakeASignedCredential(t *testing.T) {
 	}
 }
 
+func TestEvalDeniesWhatACredentialDeniesBesideItsEnvelope(t *testing.T) {
+	issuer := newDIDOwner(t)
+	eval := func(flags ...string) outcome {
+		envelope := strings.Replace(yamlValidity, "did:example:alice", issuer.did, 1) +
+			"mandate: {purpose: [general], allowedActions: [browse]}\nconstraints: {}\n"
+		flags = append(flags, "--vertical=moltrust/travel", "--at=2026-03-25T00:00:00Z", "--valid-for=1h", "--envelope", tempFile(t, "e.yaml", envelope))
+		credential := moltOK(t, issuer.issueArgs("authorization", "did:example:shopper", flags...)...)
+		return moltWithInput(t, credential, "aae", "eval", "-", "--action=browse", "--at=2026-03-25T00:01:00Z")
+	}
+	assert.Zero(t, eval("--action=transact").status)
+	for member, got := range map[string]outcome{
+		"permittedActions": eval("--action=endorse"),
+		"constraints":      eval("--action=transact", "--constraints", tempFile(t, "c.json", `{"seats":2}`)),
+	} {
+		assert.Equal(t, []any{1, "denied:action_not_permitted\nrule: credentialSubject." + member + "\n"}, []any{got.status, got.stdout})
+	}
+}
+
 func TestLintGivesAScriptAFindingForAnyContent(t *testing.T) {
-	for _, text := range []string{"", "a: [", "<html>", "{"} {
+	idle := shopperTerms(t, "shop/refund", `"shop/refund shop/cancel"`)
+	for _, text := range []string{"", "a: [", "<html>", "{", idle, `{"credentialSubject":{}}`} {
 		got := moltWithInput(t, text, "aae", "lint", "--json", "-")
 		assert.Equal(t, 1, got.status, text)
 		assert.Contains(t, got.stdout, `"faults"`, text)
 	}
+	assert.Empty(t, molt(t, "aae", "lint", "--json", "absent.yaml").stdout, "a missing file has no content")
 }
