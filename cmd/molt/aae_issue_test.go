@@ -66,6 +66,14 @@ func TestIssueGrantsWhatTheFlagsSay(t *testing.T) {
 	assert.Contains(t, got.stderr, "may spend nothing, and may not delegate\nwarning: mandate.deniedActions[0]: can never apply")
 }
 
+func TestIssueRefusesADenialThatEndsInALineEnd(t *testing.T) {
+	alice, agent := newDIDOwner(t), newDIDOwner(t)
+	args := alice.grantArgs("", agent, elsewhere+" --valid-for 1h --action shop/*")
+	for _, pattern := range []string{"shop/refund\r", "shop/refund\u00a0shop/cancel"} {
+		assertRefused(t, "is not one pattern", append(args, "--deny", pattern)...)
+	}
+}
+
 func TestIssueIgnoresNoFlag(t *testing.T) {
 	alice, agent := newDIDOwner(t), newDIDOwner(t)
 	for flags, want := range map[string]string{

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"slices"
 	"strings"
+	"unicode"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
@@ -69,7 +70,10 @@ func (f *termsFlags) check(cmd *cobra.Command) error {
 }
 
 // onePattern is false for several that have run together, which as a denial would deny nothing.
-func onePattern(text string) bool { return text != "" && !strings.ContainsAny(text, ", \t\n") }
+// So would one with a space of any kind, such as the end of a line in a script from Windows.
+func onePattern(text string) bool {
+	return text != "" && !strings.Contains(text, ",") && !strings.ContainsFunc(text, unicode.IsSpace)
+}
 
 // apply writes the flags into t, which is empty or a copy of the parent's terms.
 func (f *termsFlags) apply(t *aae.Terms) error {
