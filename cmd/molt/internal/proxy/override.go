@@ -15,6 +15,10 @@ var (
 	methodPart      = regexp.MustCompile(`(?i)\bname\s*=\s*["']?[\s\[\]]*[_.]method\b`)
 	// escapedPart matches a part whose name has an escape, and so could be _method.
 	escapedPart = regexp.MustCompile(`(?i)content-disposition:.*\bname(\*|="[^"\n]*\\)`)
+	// plainMultipart matches the type under which no service reads a body as a form too.
+	// Rack, for one, does so if there is no boundary.
+	plainMultipart = regexp.MustCompile(`^multipart/form-data; *boundary=([\w.+-]+|"[\w.+=-]+")$`)
+	formEscape     = regexp.MustCompile(`%[[:xdigit:]]{2}|\+`)
 )
 
 // overridesMethod finds the parameter by which some frameworks turn a POST into another
@@ -25,9 +29,9 @@ func overridesMethod(request *http.Request, body []byte) bool {
 	switch {
 	case methodInForm(request.URL.RawQuery), methodInJSON(body):
 		return true
-	case strings.Contains(kind, "multipart/"):
-		return methodPart.Match(body) || escapedPart.Match(body)
-	case plainJSON.MatchString(kind):
+	case strings.Contains(kind, "multipart/") && (methodPart.Match(body) || escapedPart.Match(body)):
+		return true
+	case plainJSON.MatchString(kind), plainMultipart.MatchString(kind):
 		return false
 	}
 	return methodInForm(string(body))
@@ -36,9 +40,11 @@ func overridesMethod(request *http.Request, body []byte) bool {
 func methodInForm(form string) bool {
 	for pair := range strings.FieldsFuncSeq(form, func(r rune) bool { return r == '&' || r == ';' }) {
 		name, _, _ := strings.Cut(pair, "=")
-		if decoded, err := url.QueryUnescape(name); err == nil {
-			name = decoded
-		}
+		// Like PHP, this decodes the good escapes of a name that has a bad one too.
+		name = formEscape.ReplaceAllStringFunc(name, func(escape string) string {
+			decoded, _ := url.QueryUnescape(escape) // Whatever matches is a good one.
+			return decoded
+		})
 		if methodParameter.MatchString(name) {
 			return true
 		}

@@ -75,9 +75,11 @@ func TestNoRouteLetsTheMethodChange(t *testing.T) {
 		},
 		formType: {
 			"a=1&%5Fmethod=DELETE", "a=1;_method=DELETE", "[_method]=DELETE", "_method[]=DELETE", ".method=DELETE", "+_method=DELETE",
-			strings.Repeat("a=1&", 20_000) + "_method=DELETE",
+			strings.Repeat("a=1&", 20_000) + "_method=DELETE", "%5Fmethod%00%=DELETE",
 		},
-		multipartType: {part + `name="_method"`, part + `name=_method`, part + `name="\_m\ethod"`, part + `name*=utf-8''%5Fmethod`},
+		formType + "; x=multipart/": {"_method=DELETE"},
+		"multipart/form-data":       {"_method=DELETE", part + `name="_method"`},
+		multipartType:               {part + `name="_method"`, part + `name=_method`, part + `name="\_m\ethod"`, part + `name*=utf-8''%5Fmethod`},
 	} {
 		for _, body := range bodies {
 			_, err := post(t, route, "/notes", kind, body)
@@ -94,7 +96,7 @@ func TestNoRouteLetsTheMethodChange(t *testing.T) {
 	for kind, body := range map[string]string{
 		jsonType:                        `{"method":"tools/call","name":"_method","in":{"_method":1},"text":"a&_method=b"}`,
 		formType:                        "method=card&payment_method=card&_methods=2",
-		multipartType:                   part + `name="payment_method"; filename="a\b"` + "\r\n\r\n" + `name = "a\n"`,
+		multipartType:                   part + `name="payment_method"; filename="a\b"` + "\r\n\r\n" + `name = "a\n"; _method = 1`,
 		"text/csv; charset=ISO-8859-15": "a;b",
 	} {
 		_, err := post(t, route, "/notes", kind, body)
