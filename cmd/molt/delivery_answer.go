@@ -1,6 +1,7 @@
 package main
 
 import (
+	"bytes"
 	"fmt"
 	"io"
 	"net/http"
@@ -70,7 +71,7 @@ func judgeBody(body []byte) (outcome, answer string) {
 
 // judgeStream reads events until one of them ends the turn, or the stream ends.
 func judgeStream(stream io.Reader) (outcome, answer string) {
-	events := 0
+	events, hasPieces := 0, false
 	// The added line ends let the last event count, even if no blank line follows it.
 	for event, err := range sse.Read(io.MultiReader(stream, strings.NewReader("\n\n")), maxTrialAnswer) {
 		if err != nil {
@@ -79,6 +80,8 @@ func judgeStream(stream io.Reader) (outcome, answer string) {
 		events++
 		outcome, answer = judgeBody(event.Data)
 		state := moltprotocol.ParseAnswer(event.Data).State
+		isPiece, err := readPiece(event)
+		hasPieces = hasPieces || isPiece
 		switch {
 		case outcome == trialRefused && events > 1:
 			return trialUnclear, "its stream began, and then failed: " + answer
@@ -86,14 +89,48 @@ func judgeStream(stream io.Reader) (outcome, answer string) {
 			return outcome, answer
 		case reportsFailure(event):
 			return trialUnclear, "its stream failed: " + string(event.Data)
+		case err != nil:
+			return trialUnclear, fmt.Sprintf("a carrier cannot read event %d of its stream: %v", events, err)
 		case event.Name == "answer", state != "" && state != moltprotocol.StateWorking:
 			return trialAccepted, answer
 		}
 	}
-	if events == 0 {
-		return trialUnclear, "its stream ended without an answer"
+	if !hasPieces {
+		return trialUnclear, `its stream ended without an answer, or a piece that a carrier can read, such as {"text":"Hello"}`
 	}
 	return trialAccepted, fmt.Sprintf("a stream that ended after event %d", events)
+}
+
+// readPiece reports whether a carrier adds an event to the answer, and fails if a carrier
+// would. It knows the events of MoltProtocol, and those of the common model APIs.
+func readPiece(event sse.Event) (isPiece bool, err error) {
+	switch event.Name {
+	case "piece", "progress":
+		var piece struct {
+			Parts []moltprotocol.Part `json:"parts"`
+		}
+		err := strictjson.Unmarshal(event.Data, &piece)
+		return event.Name == "piece" && len(piece.Parts) > 0, err
+	case "answer":
+		return false, strictjson.Check(event.Data)
+	}
+	if !bytes.HasPrefix(bytes.TrimSpace(event.Data), []byte("{")) {
+		return false, nil
+	}
+	if err := strictjson.Check(event.Data); err != nil {
+		return false, err
+	}
+	for _, part := range strictjson.Elements(memberAt(event.Data, "message", "parts")) {
+		if textAt(part, "text") != "" {
+			return true, nil
+		}
+	}
+	for i, choice := range strictjson.Elements(memberAt(event.Data, "choices")) {
+		if i == 0 && textAt(choice, "delta", "content") != "" {
+			return true, nil
+		}
+	}
+	return textAt(event.Data, "text") != "" || textAt(event.Data, "delta", "text") != "", nil
 }
 
 // reportsFailure knows the events of MoltProtocol, and those of the common model APIs.

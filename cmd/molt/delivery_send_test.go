@@ -57,6 +57,7 @@ func TestDeliverySendJudgesWebhooks(t *testing.T) {
 	const rpcError = `{"jsonrpc":"2.0","id":null,"error":{"code":401,"message":"no"}}`
 	const rpcCrash = `{"jsonrpc":"2.0","id":null,"error":{"code":-32603,"message":"the mail went out, and the database is down"}}`
 	const failedTask = `{"status":{"state":"failed"},"message":{"parts":[{"type":"text","text":"no model"}]}}`
+	const parts = `{"parts":[{"type":"text","text":"a"}]}`
 	events := func(text string) http.HandlerFunc {
 		return func(w http.ResponseWriter, _ *http.Request) {
 			w.Header().Set("Content-Type", "text/event-stream")
@@ -125,6 +126,16 @@ func TestDeliverySendJudgesWebhooks(t *testing.T) {
 		"a model's error":                      {moltua.Middleware(bob)(events(`data: {"error":{"message":"overloaded"}}`)), "unclear", "no usable answer"},
 		"a stream that asks for a retry":       {moltua.Middleware(bob)(events("event: retry\ndata: {}\n\n")), "unclear", "no usable answer"},
 		"an empty stream":                      {moltua.Middleware(bob)(events(": working\n\n")), "unclear", "no usable answer"},
+		"a stream of bare text":                {moltua.Middleware(bob)(events("data: Hello\n\ndata: [DONE]\n\n")), "unclear", "no usable answer"},
+		"a stream of unknown members":          {moltua.Middleware(bob)(events(`data: {"token":"a"}`)), "unclear", "no usable answer"},
+		"a stream of progress alone":           {moltua.Middleware(bob)(events("event: progress\ndata: " + parts)), "unclear", "no usable answer"},
+		"a piece that is no JSON":              {moltua.Middleware(bob)(events("event: piece\ndata: a\n\nevent: answer\ndata: {}")), "unclear", "no usable answer"},
+		"an answer that is no JSON":            {moltua.Middleware(bob)(events("event: answer\ndata: a")), "unclear", "no usable answer"},
+		"a model's event cut short":            {moltua.Middleware(bob)(events("data: {\"text\":\"a\"}\n\ndata: {\"te")), "unclear", "no usable answer"},
+		"pieces alone":                         {moltua.Middleware(bob)(events("event: piece\ndata: " + parts)), passes, ""},
+		"pieces in messages":                   {moltua.Middleware(bob)(events(`data: {"message":` + parts + `}`)), passes, ""},
+		"a model's deltas":                     {moltua.Middleware(bob)(events("event: content_block_delta\n" + `data: {"delta":{"text":"a"}}`)), passes, ""},
+		"a model's choices":                    {moltua.Middleware(bob)(events(`data: {"choices":[{"delta":{"content":"a"}}]}` + "\n\ndata: [DONE]")), passes, ""},
 		"a broken stream":                      {stream(crash), "unclear", "no usable answer"},
 	} {
 		got := molt(t, "delivery", "send", "--dir", dir, "--json", "--timeout", "30s", serveWebhook(t, c.webhook))
