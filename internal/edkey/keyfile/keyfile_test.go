@@ -319,6 +319,11 @@ func TestAKeyInPlaceOfAFileNameIsNotRepeated(t *testing.T) {
 	maps.Copy(texts, map[string]string{"OpenSSH": file(t, "openssh"), "RSA": file(t, "rsa.pem"), "bare": std64(key.Seed())})
 	maps.Copy(texts, map[string]string{
 		"hex cut short":       hex.EncodeToString(key.Seed())[1:],
+		"hex and a line end":  hex.EncodeToString(key.Seed())[1:] + "\r",
+		"hex from a list":     hex.EncodeToString(key.Seed()) + ",",
+		"base64 cut short":    "XEWQrcmsEQRnyxaJftbqhCYXuAtjiSGtTA1lwIsSIg=",
+		"base58 cut short":    "44Pp7zfVqTkX2mBh9wRcYs5LdNe3GuJa8HtK6oWyEi",
+		"pair with a slash":   "/" + std64(key)[1:85],
 		"pair cut short":      std64(key)[:85],
 		"multibase cut short": "z3u2en7t5LR2WtQH5PfFqMqwVHBeXouLzo6haApm8XHqvjx",
 		"ECDSA in base64":     std64([]byte(file(t, "sec1.der"))),
@@ -330,7 +335,9 @@ func TestAKeyInPlaceOfAFileNameIsNotRepeated(t *testing.T) {
 		assertWithheld(t, err, text)
 	}
 	for _, text := range []string{"", "agent.key", edkey.Text(key[32:]), "testdata/" + strings.Repeat("A", 34),
-		"0x" + strings.Repeat("ab", 20), strings.Repeat("/no/such/folder", 8), "schlüssel-für-den-agenten1.pub"} {
+		"0x" + strings.Repeat("ab", 20), strings.Repeat("/no/such/folder", 8), "schlüssel-für-den-agenten1.pub",
+		"0x" + strings.Repeat("aB", 20), "5B0E7C1A-8F43-4D2E-9A67-3C1D2E4F5A60",
+		"/Users/Alice/Documents/Keys/Production/Agent", filepath.Join(t.TempDir(), strings.Repeat("noSuch/Folder", 6))} {
 		assert.False(t, keyfile.Pasted(text), text)
 	}
 	_, err := keyfile.Read(strings.Repeat("ab", 32))

@@ -75,16 +75,39 @@ func Pasted(arg string) bool {
 		return true
 	}
 	// A path can be valid base64, but a key does not begin with the name of a folder.
-	if folder := filepath.Dir(arg); len(folder) > 1 && exists(folder) {
+	if beginsWithFolder(arg) {
 		return false
 	}
 	_, err := Parse([]byte(arg))
-	return errors.Is(err, ErrBare) || errors.Is(err, errHalves) || err != nil && longWord.MatchString(arg)
+	return errors.Is(err, ErrBare) || errors.Is(err, errHalves) || err != nil && mayBeDamaged(arg)
 }
 
-// longWord matches what may be most of a private key, or one of another algorithm:
-// hex that is longer than a wallet's address, multibase, and a long run of base58 or base64.
-var longWord = regexp.MustCompile(`^((0x)?[[:xdigit:]]{48,}|z3u2\w{30,}|[\w+-][\w+/-]{79,}=*)$`)
+func beginsWithFolder(path string) bool {
+	folder := filepath.Dir(path)
+	return len(folder) > 1 && folder != path && (exists(folder) || beginsWithFolder(folder))
+}
+
+// mayBeDamaged reports whether text may be most of a private key, or one of another algorithm.
+func mayBeDamaged(text string) bool {
+	text = strings.Trim(text, " \t\r\n\"',;")
+	if longWord.MatchString(text) {
+		return true
+	}
+	const fewestCapitals = 4 // a seed has about 16
+	return pathLikeWord.MatchString(text) && !plainID.MatchString(text) &&
+		len(innerCapital.FindAllString(text, fewestCapitals)) == fewestCapitals
+}
+
+var (
+	// longWord matches hex that is longer than a wallet's address, multibase, and a long run of base58 or base64.
+	longWord = regexp.MustCompile(`^((0x)?[[:xdigit:]]{48,}|z3u2\w{30,}|[\w+-][\w+/-]{79,}=*)$`)
+	// pathLikeWord matches a seed in base58 or base64, and a longer key that begins with a slash.
+	// Only the capitals inside its words tell either from a file's name.
+	pathLikeWord = regexp.MustCompile(`^([\w+/-]{36,46}|/[\w+/-]{79,})=*$`)
+	innerCapital = regexp.MustCompile(`\B[A-Z]`)
+	// plainID matches a wallet's address, and an id such as a UUID in capitals.
+	plainID = regexp.MustCompile(`^((0x)?[[:xdigit:]]+|[^a-z]+)$`)
+)
 
 // privateMarks matches what shows a private key, even one that is damaged or of another
 // algorithm: PEM, PuTTY, a member in JSON, an array of bytes, and in base64 the start of
