@@ -109,8 +109,8 @@ func (v *Verifier) authorize(ctx context.Context, call Call, checkPresenter func
 	if err := v.checkStanding(ctx, c, call.Credentials); err != nil {
 		return nil, err
 	}
-	if err := v.config.checkAuthorizations(ctx, c.links, call); err != nil {
-		return nil, err
+	if denial := v.config.checkAuthorizations(ctx, c.links, call); denial != nil {
+		return nil, denial
 	}
 	decision, reservation, err := v.decide(ctx, c, &call)
 	if err != nil {
@@ -167,8 +167,8 @@ func ownedKey(doc *did.Document, owns func(ed25519.PublicKey) bool) ed25519.Publ
 
 // checkAuthorizations enforces what a credential says beside its envelope. The
 // leaf speaks for the actions and vertical of all, since they only narrow.
-func (c *Config) checkAuthorizations(ctx context.Context, links []Link, call Call) error {
-	refuse := func(member, value string, cause error) error {
+func (c *Config) checkAuthorizations(ctx context.Context, links []Link, call Call) *Denial {
+	refuse := func(member, value string, cause error) *Denial {
 		return &Denial{Decision{Reason: ActionNotPermitted, Rule: "credentialSubject." + member, Value: value}, cause}
 	}
 	switch a, needed := links[len(links)-1].Authorization, cmp.Or(call.Permission, artifact.ActionTransact); {

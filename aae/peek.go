@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"slices"
 	"time"
@@ -54,7 +53,7 @@ func PeekChain(credentials []json.RawMessage, opts ...Option) ([]Unverified, err
 		}
 		links = append(links, link)
 		plain := Config{Vertical: u.Vertical}
-		errors.As(plain.checkAuthorizations(context.Background(), links, Call{}), &u.denial)
+		u.denial = plain.checkAuthorizations(context.Background(), links, Call{})
 		peeked = append(peeked, u)
 	}
 	return peeked, nil
