@@ -149,4 +149,6 @@ func TestStreamWrittenByHand(t *testing.T) {
 	assert.ErrorContains(t, err, "the model is down")
 	_, err = read(piece + "data: {\"error\":\"overloaded\"}\n\n" + done)
 	assert.ErrorContains(t, err, "overloaded")
+	_, err = read(piece + "event: answer\ndata: done\n\n")
+	assert.ErrorContains(t, err, "the answer event")
 }

@@ -53,6 +53,9 @@ func (c *Carrier) Stream(webhook http.Handler, text string) ([]moltua.Event, mol
 				pieces = append(pieces, written.Message.Parts...)
 			}
 		case "answer":
+			if err := strictjson.Check(event.Data); err != nil {
+				return events, none, fmt.Errorf("moltuatest: the answer event: %w", err)
+			}
 			return events, finalAnswer(event.Data, pieces), nil
 		case "retry":
 			return events, none, fmt.Errorf("moltuatest: the webhook gave the turn back: %s", event.Data)

@@ -36,7 +36,8 @@ type Retry struct {
 	After  float64 `json:"retryAfter"` // seconds
 }
 
-// Next reads an event.
+// Next reads an event. Package moltuatest and "molt delivery send" test webhooks
+// by the same rules, so change them together.
 func (s *Stream) Next(event sse.Event) (Step, error) {
 	switch event.Name {
 	case "piece", "progress":
