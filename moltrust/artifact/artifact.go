@@ -83,6 +83,7 @@ func readKind(o *object.Object) Kind {
 // Verified is an artifact that a [Verifier] accepted, with claims of type T.
 // Only a verifier makes one. It speaks for the moment of verification, so keep
 // it no longer than you would a revocation answer. The zero value has no claims.
+// To store one, use [Verified.JSON], because json.Marshal writes an empty object.
 type Verified[T any] struct {
 	claims T
 	text   string
