@@ -35,8 +35,12 @@ func TestSpendingIsKeptAcrossAKeyRotation(t *testing.T) {
 
 	shop := httptest.NewServer(http.HandlerFunc(func(http.ResponseWriter, *http.Request) {}))
 	defer shop.Close()
-	gate := testbin.Serve(t, "gate", "serve", "--listen=0", "--upstream", shop.URL, "--route=POST /orders order body.total USD",
-		"--principal", file("alice.did"), "--registry-url", registry.URL, "--db=sqlite:"+file("gate.db"))
+	startGate := func() *testbin.Server {
+		return testbin.Serve(t, "gate", "serve", "--listen=0", "--upstream", shop.URL, "--route=POST /orders order body.total USD",
+			"--principal", file("alice.did"), "--registry-url", registry.URL, "--db=sqlite:"+file("gate.db"))
+	}
+	gate := startGate()
+	assert.Contains(t, gate.Output(), "every budget starts unspent")
 	order := func(holder, total string) (refusal string) {
 		_, refusal, _ = testbin.Try(t, "gate", "request", "--key", file(holder+".key"), "--chain", file(holder+".json"), "-d", `{"total":`+total+`}`, gate.URL+"/orders")
 		return refusal
@@ -56,4 +60,9 @@ func TestSpendingIsKeptAcrossAKeyRotation(t *testing.T) {
 	assert.Empty(t, order("helper", "5"))
 	assert.Contains(t, order("agent", "5.01"), `totalBudget "50"`)
 	assert.Empty(t, order("agent", "5"))
+
+	gate.Kill()
+	gate = startGate()
+	assert.NotContains(t, gate.Output(), "every budget starts unspent")
+	assert.Contains(t, order("agent", "0.01"), `totalBudget "50"`)
 }

@@ -67,7 +67,7 @@ everything since the backup, including revocations and withdrawn keys.`,
 // copy takes the keys before the database, and the logs after it. The database then
 // knows every key in the copy, and the logs have every line that it refers to.
 func (kind backupKind) copy(ctx context.Context, folder *serverFolder, db *database, to string) error {
-	used, err := db.used(ctx)
+	used, err := hasTables(ctx, db.DB)
 	if err != nil {
 		return err
 	}

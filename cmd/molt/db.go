@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"database/sql"
 	"errors"
 	"fmt"
@@ -10,6 +11,8 @@ import (
 	"strings"
 
 	_ "modernc.org/sqlite"
+
+	"github.com/molt-go/molt/internal/sqldb"
 )
 
 // openDB opens the database that --db names. Its errors never
@@ -60,4 +63,13 @@ func pooled(db *sql.DB, conns int) *sql.DB {
 	db.SetMaxOpenConns(conns)
 	db.SetMaxIdleConns(conns)
 	return db
+}
+
+// hasTables reports whether a server has ever made its tables in the database.
+func hasTables(ctx context.Context, db *sql.DB) (bool, error) {
+	opened, err := sqldb.Open(ctx, db)
+	if err != nil {
+		return false, err
+	}
+	return opened.Migrated(ctx)
 }

@@ -13,7 +13,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/molt-go/molt/internal/sqldb"
 	"github.com/molt-go/molt/internal/textfile"
 )
 
@@ -124,7 +123,7 @@ func (f *serverFolder) checkNotEmptied(ctx context.Context, db *database) error 
 	if f.acceptLoss || db.address != db.last && !awaitsRestore {
 		return nil
 	}
-	used, err := db.used(ctx)
+	used, err := hasTables(ctx, db.DB)
 	switch {
 	case err != nil && f.db == "" && db.last != "":
 		return fmt.Errorf("the database last served, which %s names: %w", f.path(f.urlFile), err)
@@ -134,15 +133,6 @@ func (f *serverFolder) checkNotEmptied(ctx context.Context, db *database) error 
 		return fmt.Errorf("the database is empty: %w", f.errNotRestored())
 	}
 	return fmt.Errorf("the database is empty, although %s shows that it has been served: %w", f.path(f.urlFile), errIncomplete)
-}
-
-// used reports whether the database has a server's tables.
-func (db *database) used(ctx context.Context) (bool, error) {
-	opened, err := sqldb.Open(ctx, db.DB)
-	if err != nil {
-		return false, err
-	}
-	return opened.Migrated(ctx)
 }
 
 // serving runs serve with db recorded as the folder's database, and marked as in use.

@@ -3,7 +3,9 @@ package main
 import (
 	"cmp"
 	"context"
+	"database/sql"
 	"fmt"
+	"log/slog"
 	"net/url"
 	"regexp"
 	"slices"
@@ -88,10 +90,11 @@ money comes back if the service cannot be reached, or answers with --release-on.
 			return err
 		}
 		defer db.Close()
-		if f.config.State, err = registry.NewState(cmd.Context(), db); err != nil {
+		p := &f.proxy
+		p.Logger = newLogger(cmd)
+		if f.config.State, err = openGateState(cmd.Context(), db, p.Logger); err != nil {
 			return err
 		}
-		p := &f.proxy
 		if p.Verifier, err = aae.NewVerifier(f.config); err != nil {
 			return usageError{err}
 		}
@@ -100,7 +103,6 @@ money comes back if the service cannot be reached, or answers with --release-on.
 				return err
 			}
 		}
-		p.Logger = newLogger(cmd)
 		handler, err := proxy.New(*p)
 		if err != nil {
 			return err
@@ -109,6 +111,19 @@ money comes back if the service cannot be reached, or answers with --release-on.
 		return service{handler: handler, logger: p.Logger, health: db.PingContext}.serve(cmd.Context(), ln)
 	}
 	return cmd
+}
+
+// openGateState warns of a new database, because a mistyped --db, or a relative
+// path in another folder, would refill every budget in silence.
+func openGateState(ctx context.Context, db *sql.DB, logger *slog.Logger) (aae.State, error) {
+	used, err := hasTables(ctx, db)
+	if err != nil {
+		return nil, err
+	}
+	if !used {
+		logger.WarnContext(ctx, "the database is new, so every budget starts unspent; if this gate has run before, stop it and check --db")
+	}
+	return registry.NewState(ctx, db)
 }
 
 var countryCode = regexp.MustCompile(`^[A-Z]{2}$`)

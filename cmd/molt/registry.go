@@ -223,7 +223,7 @@ func (f *registryFlags) prepareFolder(ctx context.Context, db *database) error {
 	}
 	path := f.path(operatorKeyFile)
 	if _, err := os.Stat(path); errors.Is(err, os.ErrNotExist) {
-		if used, err := db.used(ctx); err != nil {
+		if used, err := hasTables(ctx, db.DB); err != nil {
 			return err
 		} else if used && f.db == "" {
 			return fmt.Errorf("%s is missing, and the database beside it belongs to that key: restore it", path)
@@ -263,7 +263,7 @@ func (f *registryFlags) checkAnchorLog(ctx context.Context, db *database) error 
 	if f.db != "" || f.acceptLoss || !hasContent(log) {
 		return nil
 	}
-	used, err := db.used(ctx)
+	used, err := hasTables(ctx, db.DB)
 	if err != nil || used {
 		return err
 	}
