@@ -100,7 +100,7 @@ only "molt stake exit" gets that back, after a long delay. With --registry-url, 
 is paid unless the agent is registered there, is active and has had no stake.`,
 		Example: `  molt stake deposit "$did" 10 --registry-url https://registry.example \
     --contract "$contract" --evm-chain-id 8453 --evm-key-file wallet.key`,
-		Args:    cobra.ExactArgs(2),
+		Args: cobra.ExactArgs(2),
 	}
 	node := addEVMFlags(cmd).withWallet(cmd)
 	sources := addRegistryFlags(cmd)
