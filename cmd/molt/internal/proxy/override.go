@@ -15,10 +15,11 @@ var (
 	methodPart      = regexp.MustCompile(`(?i)\bname\s*=\s*["']?[\s\[\]]*[_.]method\b`)
 	// escapedPart matches a part whose name has an escape, and so could be _method.
 	escapedPart = regexp.MustCompile(`(?i)content-disposition:.*\bname(\*|="[^"\n]*\\)`)
-	// plainMultipart matches the type under which no service reads a body as a form too.
+	// plainMultipart matches the types under which no service reads a body as a form too.
 	// Rack, for one, does so if there is no boundary.
-	plainMultipart = regexp.MustCompile(`^multipart/form-data; *boundary=([\w.+-]+|"[\w.+=-]+")$`)
-	formEscape     = regexp.MustCompile(`%[[:xdigit:]]{2}|\+`)
+	plainMultipart = regexp.MustCompile(`^multipart/(form-data|mixed|related)(; *charset="?[\w-]+"?)?` +
+		`; *boundary=([\w.+-]+|"[\w.+=-]+")(; *charset="?[\w-]+"?)?$`)
+	formEscape = regexp.MustCompile(`%[[:xdigit:]]{2}|\+`)
 )
 
 // overridesMethod finds the parameter by which some frameworks turn a POST into another

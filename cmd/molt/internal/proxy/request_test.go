@@ -77,9 +77,11 @@ func TestNoRouteLetsTheMethodChange(t *testing.T) {
 			"a=1&%5Fmethod=DELETE", "a=1;_method=DELETE", "[_method]=DELETE", "_method[]=DELETE", ".method=DELETE", "+_method=DELETE",
 			strings.Repeat("a=1&", 20_000) + "_method=DELETE", "%5Fmethod%00%=DELETE",
 		},
-		formType + "; x=multipart/": {"_method=DELETE"},
-		"multipart/form-data":       {"_method=DELETE", part + `name="_method"`},
-		multipartType:               {part + `name="_method"`, part + `name=_method`, part + `name="\_m\ethod"`, part + `name*=utf-8''%5Fmethod`},
+		formType + "; x=multipart/":          {"_method=DELETE"},
+		"multipart/form-data; charset=utf-8": {"_method=DELETE"},
+		multipartType + "; charset=utf-8":    {part + `name="_method"`},
+		"multipart/form-data":                {"_method=DELETE", part + `name="_method"`},
+		multipartType:                        {part + `name="_method"`, part + `name=_method`, part + `name="\_m\ethod"`, part + `name*=utf-8''%5Fmethod`},
 	} {
 		for _, body := range bodies {
 			_, err := post(t, route, "/notes", kind, body)
@@ -112,5 +114,16 @@ func TestAPathKeepsTheRoutesSpelling(t *testing.T) {
 	} {
 		_, err := post(t, route, target, "", "")
 		assert.Equal(t, want, err == nil, target)
+	}
+}
+
+func TestAnUploadedFileMayMentionTheMethodParameter(t *testing.T) {
+	const upload = "--b\r\nContent-Disposition: form-data; name=\"log\"\r\n\r\nPOST /notes?a=1&_method=DELETE\r\n--b--\r\n"
+	for _, kind := range []string{
+		"multipart/form-data; boundary=b", "multipart/form-data;charset=UTF-8;boundary=b",
+		`multipart/form-data; boundary="b"; charset="utf-8"`, "multipart/mixed; boundary=b", "multipart/related; boundary=b",
+	} {
+		_, err := post(t, "POST /notes note free", "/notes", kind, upload)
+		assert.NoError(t, err, kind)
 	}
 }
