@@ -79,7 +79,6 @@ func judgeStream(stream io.Reader) (outcome, answer string) {
 		}
 		events++
 		outcome, answer = judgeBody(event.Data)
-		state := moltprotocol.ParseAnswer(event.Data).State
 		isPiece, err := readPiece(event)
 		hasPieces = hasPieces || isPiece
 		switch {
@@ -91,7 +90,7 @@ func judgeStream(stream io.Reader) (outcome, answer string) {
 			return trialUnclear, "its stream failed: " + string(event.Data)
 		case err != nil:
 			return trialUnclear, fmt.Sprintf("a carrier cannot read event %d of its stream: %v", events, err)
-		case event.Name == "answer", state != "" && state != moltprotocol.StateWorking:
+		case endsTurn(event):
 			return trialAccepted, answer
 		}
 	}
@@ -99,6 +98,21 @@ func judgeStream(stream io.Reader) (outcome, answer string) {
 		return trialUnclear, `its stream ended without an answer, or a piece that a carrier can read, such as {"text":"Hello"}`
 	}
 	return trialAccepted, fmt.Sprintf("a stream that ended after event %d", events)
+}
+
+// endsTurn reports whether a carrier takes an event for the answer.
+func endsTurn(event sse.Event) bool {
+	switch event.Name {
+	case "answer":
+		return true
+	case "piece", "progress":
+		return false
+	}
+	if memberAt(event.Data, "status") == nil && memberAt(event.Data, "result") == nil {
+		return false
+	}
+	state := moltprotocol.ParseAnswer(event.Data).State
+	return state != "" && state != moltprotocol.StateWorking
 }
 
 // readPiece reports whether a carrier adds an event to the answer, and fails if a carrier

@@ -151,4 +151,8 @@ func TestStreamWrittenByHand(t *testing.T) {
 	assert.ErrorContains(t, err, "overloaded")
 	_, err = read(piece + "event: answer\ndata: done\n\n")
 	assert.ErrorContains(t, err, "the answer event")
+	_, err = read(piece + "data: {\"error\":\"overl\n\n" + done)
+	assert.ErrorContains(t, err, "is not JSON")
+	_, err = read(piece + "data: [DONE]\n\n" + done)
+	assert.NoError(t, err)
 }

@@ -1,6 +1,7 @@
 package moltuatest
 
 import (
+	"bytes"
 	"crypto/rand"
 	"errors"
 	"fmt"
@@ -62,6 +63,11 @@ func (c *Carrier) Stream(webhook http.Handler, text string) ([]moltua.Event, mol
 		default:
 			if event.Name == "error" || hasError(event.Data) {
 				return events, none, fmt.Errorf("moltuatest: the webhook reported an error: %s", event.Data)
+			}
+			// A carrier skips bare text, but a broken object may have held a piece or an error.
+			isObject := bytes.HasPrefix(bytes.TrimSpace(event.Data), []byte("{"))
+			if err := strictjson.Check(event.Data); isObject && err != nil {
+				return events, none, fmt.Errorf("moltuatest: an event is not JSON that can be read: %w", err)
 			}
 		}
 	}
