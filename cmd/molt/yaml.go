@@ -205,7 +205,10 @@ func (c *yamlConverter) scalar(n *yaml.Node) ([]byte, error) {
 	case spacedTime.MatchString(text):
 		return json.Marshal(spacedTime.ReplaceAllString(text, "${1}T${2}${3}"))
 	case otherNumber.MatchString(text):
-		return nil, atNode(n, "readers of YAML disagree about %.40s; write a plain decimal such as 1000 or 0.5, or put text in quotes", text)
+		if len(text) > 32 {
+			text = "a long number" // The file may be a wallet's key, given by mistake.
+		}
+		return nil, atNode(n, "readers of YAML disagree about %s; write a plain decimal such as 1000 or 0.5, or put text in quotes", text)
 	}
 	return json.Marshal(n.Value)
 }

@@ -69,6 +69,12 @@ func TestYAMLRefusesWhatHasTwoReadings(t *testing.T) {
 	assert.ErrorContains(t, err, "empty")
 }
 
+func TestYAMLDoesNotRepeatAWalletKey(t *testing.T) {
+	got := molt(t, "aae", "lint", "--json", tempFile(t, "wallet.key", "0x"+strings.Repeat("4aec", 16)+"\n"))
+	assert.Contains(t, got.stderr, "line 1: readers of YAML disagree")
+	assert.NotContains(t, got.stdout+got.stderr, "4aec4aec")
+}
+
 func TestYAMLAliasesAreBounded(t *testing.T) {
 	text := "a0: &a0 [x]\n"
 	for i := range 40 {
