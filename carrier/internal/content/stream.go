@@ -130,16 +130,30 @@ func (s *Stream) foreign(data []byte) (Step, error) {
 	piece = cmp.Or(piece, text(member(data, "text")), text(member(data, "delta", "text")))
 
 	// A state that ends the turn counts, or a failure would pass for an answer.
-	if member(data, "status") != nil || member(data, "result") != nil {
-		answer := moltprotocol.ParseAnswer(data)
-		if answer.State != "" && answer.State != moltprotocol.StateWorking {
-			return s.stated(answer, piece)
-		}
+	if answer, ends := ending(data); ends {
+		return s.stated(answer, piece)
 	}
 	if piece == "" {
 		return Step{}, nil
 	}
 	return s.piece([]moltprotocol.Part{moltprotocol.TextPart(piece)}, false)
+}
+
+// ending returns the answer in an event whose state ends the turn.
+func ending(data []byte) (answer moltprotocol.Answer, ends bool) {
+	plain := member(data, "status") != nil || member(data, "result") != nil
+	if !plain && member(data, "task") == nil && member(data, "statusUpdate") == nil {
+		return answer, false
+	}
+	answer = moltprotocol.ParseAnswer(data)
+	switch answer.State {
+	case "", moltprotocol.StateWorking:
+		return answer, false
+	case moltprotocol.StateCompleted:
+		// The artifacts of an A2A 1.0 stream are skipped, so its success alone is no answer.
+		return answer, plain
+	}
+	return answer, true
 }
 
 // stated ends the stream with the state of an event whose text, if any, is the last piece.
