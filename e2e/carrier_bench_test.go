@@ -6,6 +6,7 @@ import (
 	"io"
 	"net/http"
 	"net/http/httptest"
+	"runtime"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -46,7 +47,10 @@ func BenchmarkCarrierScale(b *testing.B) {
 	for _, kind := range testcarrier.Kinds {
 		b.Run(kind, func(b *testing.B) {
 			large := newLoad(b, kind, 10*loadAgents, 10*loadStored)
-			compareLoads(b, large, "large", newLoad(b, kind, loadAgents, loadStored), "small")
+			small := newLoad(b, kind, loadAgents, loadStored)
+			// The two share a heap, whose collections would otherwise keep falling into one side's rounds.
+			large.collectFirst, small.collectFirst = true, true
+			compareLoads(b, large, "large", small, "small")
 		})
 	}
 }
@@ -68,6 +72,8 @@ func compareLoads(b *testing.B, x load, xName string, y load, yName string) {
 type load struct {
 	agents  []testcarrier.Agent
 	webhook string
+	// collectFirst has garbage collected before the clock starts.
+	collectFirst bool
 }
 
 func answerAtOnce(w http.ResponseWriter, r *http.Request) {
@@ -96,6 +102,9 @@ func (l load) run(b *testing.B, texts int) float64 {
 	for i := range requests {
 		from, to := l.agents[i%len(l.agents)], l.agents[(7*i+1)%len(l.agents)]
 		requests[i] = from.Request(http.MethodPost, to.Number, "/tasks/send", testcarrier.Text(rand.Text(), "Message 5 about the violet."))
+	}
+	if l.collectFirst {
+		runtime.GC()
 	}
 	var next, failed atomic.Int64
 	var wg sync.WaitGroup
