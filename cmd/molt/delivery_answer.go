@@ -1,13 +1,13 @@
 package main
 
 import (
-	"bytes"
 	"fmt"
 	"io"
 	"net/http"
 	"slices"
 	"strings"
 
+	"github.com/molt-go/molt/internal/modelevent"
 	"github.com/molt-go/molt/internal/netguard"
 	"github.com/molt-go/molt/internal/sse"
 	"github.com/molt-go/molt/internal/strictjson"
@@ -79,7 +79,7 @@ func judgeStream(stream io.Reader) (outcome, answer string) {
 		}
 		events++
 		outcome, answer = judgeBody(event.Data)
-		isPiece, err := readPiece(event)
+		isPiece, ends, err := readEvent(event)
 		hasPieces = hasPieces || isPiece
 		switch {
 		case outcome == trialRefused && events > 1:
@@ -90,7 +90,7 @@ func judgeStream(stream io.Reader) (outcome, answer string) {
 			return trialUnclear, "its stream failed: " + string(event.Data)
 		case err != nil:
 			return trialUnclear, fmt.Sprintf("a carrier cannot read event %d of its stream: %v", events, err)
-		case endsTurn(event):
+		case ends:
 			return trialAccepted, answer
 		}
 	}
@@ -100,51 +100,21 @@ func judgeStream(stream io.Reader) (outcome, answer string) {
 	return trialAccepted, fmt.Sprintf("a stream that ended after event %d", events)
 }
 
-// endsTurn reports whether a carrier takes an event for the answer.
-func endsTurn(event sse.Event) bool {
-	switch event.Name {
-	case "answer":
-		return true
-	case "piece", "progress":
-		return false
-	}
-	if memberAt(event.Data, "status") == nil && memberAt(event.Data, "result") == nil {
-		return false
-	}
-	state := moltprotocol.ParseAnswer(event.Data).State
-	return state != "" && state != moltprotocol.StateWorking
-}
-
-// readPiece reports whether a carrier adds an event to the answer, and fails if a carrier
-// would. It knows the events of MoltProtocol, and those of the common model APIs.
-func readPiece(event sse.Event) (isPiece bool, err error) {
+// readEvent reports whether a carrier adds an event to the answer, and whether it takes
+// the event for the answer's end. It fails if a carrier would.
+func readEvent(event sse.Event) (isPiece, ends bool, err error) {
 	switch event.Name {
 	case "piece", "progress":
 		var piece struct {
 			Parts []moltprotocol.Part `json:"parts"`
 		}
 		err := strictjson.Unmarshal(event.Data, &piece)
-		return event.Name == "piece" && len(piece.Parts) > 0, err
+		return event.Name == "piece" && len(piece.Parts) > 0, false, err
 	case "answer":
-		return false, strictjson.Check(event.Data)
+		return false, true, strictjson.Check(event.Data)
 	}
-	if !bytes.HasPrefix(bytes.TrimSpace(event.Data), []byte("{")) {
-		return false, nil
-	}
-	if err := strictjson.Check(event.Data); err != nil {
-		return false, err
-	}
-	for _, part := range strictjson.Elements(memberAt(event.Data, "message", "parts")) {
-		if textAt(part, "text") != "" {
-			return true, nil
-		}
-	}
-	for i, choice := range strictjson.Elements(memberAt(event.Data, "choices")) {
-		if i == 0 && textAt(choice, "delta", "content") != "" {
-			return true, nil
-		}
-	}
-	return textAt(event.Data, "text") != "" || textAt(event.Data, "delta", "text") != "", nil
+	other, err := modelevent.Read(event.Data)
+	return other.Text != "", other.Ends(string(moltprotocol.ParseAnswer(event.Data).State)), err
 }
 
 // reportsFailure knows the events of MoltProtocol, and those of the common model APIs.

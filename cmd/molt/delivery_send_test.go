@@ -134,6 +134,7 @@ func TestDeliverySendJudgesWebhooks(t *testing.T) {
 		"a model's event cut short":            {moltua.Middleware(bob)(events("data: {\"text\":\"a\"}\n\ndata: {\"te")), "unclear", "no usable answer"},
 		"a state in a progress event":          {moltua.Middleware(bob)(events("event: progress\n" + `data: {"status":{"state":"completed"}}`)), "unclear", "no usable answer"},
 		"a state that a carrier skips":         {moltua.Middleware(bob)(events(`data: {"statusUpdate":{"status":{"state":"completed"}}}`)), "unclear", "no usable answer"},
+		"a question in a bare update":          {moltua.Middleware(bob)(events(`data: {"statusUpdate":{"status":{"state":"TASK_STATE_INPUT_REQUIRED"}}}`)), passes, ""},
 		"a state alone":                        {moltua.Middleware(bob)(events(`data: {"status":{"state":"completed"}}`)), passes, ""},
 		"a state in a result":                  {moltua.Middleware(bob)(events(`data: {"result":{"status":{"state":"completed"}}}`)), passes, ""},
 		"pieces alone":                         {moltua.Middleware(bob)(events("event: piece\ndata: " + parts)), passes, ""},

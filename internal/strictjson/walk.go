@@ -33,6 +33,20 @@ func Member(object []byte, name string) []byte {
 	return nil
 }
 
+// MemberAt is [Member] along a path of names.
+func MemberAt(object []byte, path ...string) []byte {
+	for _, name := range path {
+		object = Member(object, name)
+	}
+	return object
+}
+
+// TextAt returns the string that [MemberAt] finds, and "" for anything else.
+func TextAt(object []byte, path ...string) (text string) {
+	_ = json.Unmarshal(MemberAt(object, path...), &text) // Any other value leaves it empty.
+	return text
+}
+
 // Elements yields the index and raw value of each element of an array, on the
 // same terms as [Members].
 func Elements(array []byte) iter.Seq2[int, []byte] {

@@ -1,13 +1,13 @@
 package moltuatest
 
 import (
-	"bytes"
 	"crypto/rand"
 	"errors"
 	"fmt"
 	"net/http"
 	"net/http/httptest"
 
+	"github.com/molt-go/molt/internal/modelevent"
 	"github.com/molt-go/molt/internal/sse"
 	"github.com/molt-go/molt/internal/strictjson"
 	"github.com/molt-go/molt/moltprotocol"
@@ -61,13 +61,12 @@ func (c *Carrier) Stream(webhook http.Handler, text string) ([]moltua.Event, mol
 		case "retry":
 			return events, none, fmt.Errorf("moltuatest: the webhook gave the turn back: %s", event.Data)
 		default:
-			if event.Name == "error" || hasError(event.Data) {
+			other, err := modelevent.Read(event.Data)
+			if event.Name == "error" || other.Failed {
 				return events, none, fmt.Errorf("moltuatest: the webhook reported an error: %s", event.Data)
 			}
-			// A carrier skips bare text, but a broken object may have held a piece or an error.
-			isObject := bytes.HasPrefix(bytes.TrimSpace(event.Data), []byte("{"))
-			if err := strictjson.Check(event.Data); isObject && err != nil {
-				return events, none, fmt.Errorf("moltuatest: an event is not JSON that can be read: %w", err)
+			if err != nil {
+				return events, none, fmt.Errorf("moltuatest: %w", err)
 			}
 		}
 	}
@@ -83,9 +82,4 @@ func finalAnswer(data []byte, pieces []moltprotocol.Part) moltprotocol.Answer {
 		answer.Parts = moltprotocol.JoinParts(pieces)
 	}
 	return answer
-}
-
-func hasError(data []byte) bool {
-	var event map[string]any
-	return strictjson.Unmarshal(data, &event) == nil && event["error"] != nil
 }

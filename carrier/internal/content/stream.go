@@ -1,12 +1,11 @@
 package content
 
 import (
-	"bytes"
 	"cmp"
-	"encoding/json"
 	"fmt"
 
 	"github.com/molt-go/molt/carrier/internal/task"
+	"github.com/molt-go/molt/internal/modelevent"
 	"github.com/molt-go/molt/internal/sse"
 	"github.com/molt-go/molt/internal/strictjson"
 	"github.com/molt-go/molt/moltprotocol"
@@ -36,8 +35,7 @@ type Retry struct {
 	After  float64 `json:"retryAfter"` // seconds
 }
 
-// Next reads an event. Package moltuatest and "molt delivery send" test webhooks
-// by the same rules, so change them together.
+// Next reads an event.
 func (s *Stream) Next(event sse.Event) (Step, error) {
 	switch event.Name {
 	case "piece", "progress":
@@ -104,56 +102,25 @@ func (s *Stream) piece(parts []moltprotocol.Part, progress bool) (Step, error) {
 	return Step{Piece: piece}, nil
 }
 
-// foreign reads an event in the forms that the reference takes, which are those of
-// the common model APIs. Like the reference, it skips whatever else comes.
+// foreign reads an event that MoltProtocol does not name.
 func (s *Stream) foreign(data []byte) (Step, error) {
-	if !bytes.HasPrefix(bytes.TrimSpace(data), []byte("{")) {
-		return Step{}, nil
+	event, err := modelevent.Read(data)
+	if err != nil {
+		return Step{}, err
 	}
-	// It may have held a piece or an error, so the pieces cannot pass for the answer without it.
-	if err := strictjson.Check(data); err != nil {
-		return Step{}, fmt.Errorf("an event is not JSON that can be read: %w", err)
-	}
-	if problem := member(data, "error"); problem != nil && string(problem) != "null" {
+	if event.Failed {
 		return failure(data), nil
 	}
-	var choice []byte
-	for _, choice = range strictjson.Elements(member(data, "choices")) {
-		break
-	}
-	piece := text(member(choice, "delta", "content"))
-	if piece == "" {
-		for _, part := range strictjson.Elements(member(data, "message", "parts")) {
-			piece += text(member(part, "text"))
+	// A state that ends the turn counts, or a failure would pass for an answer.
+	if event.HasState {
+		if answer := moltprotocol.ParseAnswer(data); event.Ends(string(answer.State)) {
+			return s.stated(answer, event.Text)
 		}
 	}
-	piece = cmp.Or(piece, text(member(data, "text")), text(member(data, "delta", "text")))
-
-	// A state that ends the turn counts, or a failure would pass for an answer.
-	if answer, ends := ending(data); ends {
-		return s.stated(answer, piece)
-	}
-	if piece == "" {
+	if event.Text == "" {
 		return Step{}, nil
 	}
-	return s.piece([]moltprotocol.Part{moltprotocol.TextPart(piece)}, false)
-}
-
-// ending returns the answer in an event whose state ends the turn.
-func ending(data []byte) (answer moltprotocol.Answer, ends bool) {
-	plain := member(data, "status") != nil || member(data, "result") != nil
-	if !plain && member(data, "task") == nil && member(data, "statusUpdate") == nil {
-		return answer, false
-	}
-	answer = moltprotocol.ParseAnswer(data)
-	switch answer.State {
-	case "", moltprotocol.StateWorking:
-		return answer, false
-	case moltprotocol.StateCompleted:
-		// The artifacts of an A2A 1.0 stream are skipped, so its success alone is no answer.
-		return answer, plain
-	}
-	return answer, true
+	return s.piece([]moltprotocol.Part{moltprotocol.TextPart(event.Text)}, false)
 }
 
 // stated ends the stream with the state of an event whose text, if any, is the last piece.
@@ -173,15 +140,9 @@ func (s *Stream) stated(answer moltprotocol.Answer, lastPiece string) (Step, err
 func failure(data []byte) Step {
 	var message string
 	if strictjson.Check(data) == nil {
-		message = cmp.Or(text(member(data, "error", "message")), text(member(data, "error")), text(member(data, "message")))
+		message = cmp.Or(strictjson.TextAt(data, "error", "message"), strictjson.TextAt(data, "error"), strictjson.TextAt(data, "message"))
 	}
 	answer := moltprotocol.TextAnswer(cmp.Or(message, "The agent reported an error."))
 	answer.State = moltprotocol.StateFailed
 	return Step{Answer: &answer}
-}
-
-// text returns a JSON string's value, and "" for anything else.
-func text(value []byte) (s string) {
-	_ = json.Unmarshal(value, &s)
-	return s
 }

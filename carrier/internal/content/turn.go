@@ -74,7 +74,7 @@ func (l Limit) ParseTurn(body []byte) (*Turn, error) {
 	m := &turn.Stored
 	m.SenderID = parsed.ID
 	m.Direct = parsed.Metadata[moltprotocol.MetaProposeDirect] == true
-	m.Parts = bytes.Clone(member(flat, "message", "parts"))
+	m.Parts = bytes.Clone(strictjson.MemberAt(flat, "message", "parts"))
 	if m.Metadata, err = object(metadata); err != nil {
 		return nil, err
 	}
@@ -149,17 +149,9 @@ func posesAsCarrier(object []byte) bool {
 	return false
 }
 
-// member returns the raw value at a path of names, or nil.
-func member(data []byte, path ...string) []byte {
-	for _, name := range path {
-		data = strictjson.Member(data, name)
-	}
-	return data
-}
-
 // unwrap returns the params of a JSON-RPC request, and any other body as it is.
 func unwrap(body []byte) []byte {
-	if params := member(body, "params"); params != nil {
+	if params := strictjson.Member(body, "params"); params != nil {
 		return params
 	}
 	return body
