@@ -149,6 +149,8 @@ func TestStreamWrittenByHand(t *testing.T) {
 	assert.ErrorContains(t, err, "the model is down")
 	_, err = read(piece + "data: {\"error\":\"overloaded\"}\n\n" + done)
 	assert.ErrorContains(t, err, "overloaded")
+	_, err = read(piece + `data: {"statusUpdate":{"status":{"state":"TASK_STATE_FAILED"}}}` + "\n\n" + done)
+	assert.ErrorContains(t, err, "as failed")
 	_, err = read(piece + "event: answer\ndata: done\n\n")
 	assert.ErrorContains(t, err, "the answer event")
 	_, err = read(piece + "data: {\"error\":\"overl\n\n" + done)

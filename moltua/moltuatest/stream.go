@@ -68,6 +68,10 @@ func (c *Carrier) Stream(webhook http.Handler, text string) ([]moltua.Event, mol
 			if err != nil {
 				return events, none, fmt.Errorf("moltuatest: %w", err)
 			}
+			// A carrier stops reading here, so a later answer event must not make it a success.
+			if state := moltprotocol.ParseAnswer(event.Data).State; other.Ends(string(state)) && state != moltprotocol.StateCompleted {
+				return events, none, fmt.Errorf("moltuatest: the stream ended the turn as %s before its answer event: %s", state, event.Data)
+			}
 		}
 	}
 	return events, none, errors.New("moltuatest: the stream has no answer event")
