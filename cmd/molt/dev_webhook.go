@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/molt-go/molt/carrier"
+	"github.com/molt-go/molt/internal/ctxtime"
 	"github.com/molt-go/molt/moltnumber"
 )
 
@@ -29,10 +30,8 @@ func watchWebhook(ctx context.Context, c *carrier.Carrier, number moltnumber.Num
 			logger.Error("failed deliveries now wait for their usual retries", "error", err)
 			return
 		}
-		select {
-		case <-ctx.Done():
+		if !ctxtime.Sleep(ctx, webhookCheckEvery) {
 			return
-		case <-time.After(webhookCheckEvery):
 		}
 	}
 }

@@ -25,6 +25,7 @@ import (
 	"strconv"
 	"time"
 
+	"github.com/molt-go/molt/internal/ctxtime"
 	"github.com/molt-go/molt/internal/netguard"
 	"github.com/molt-go/molt/moltrust/flagscore"
 	"github.com/molt-go/molt/moltrust/internal/fetch"
@@ -172,12 +173,10 @@ type outage struct {
 
 // get waits for the gap between requests to pass, and returns the body of a 200 answer.
 func (s *Source) get(ctx context.Context, path string) ([]byte, error) {
-	select {
-	case <-time.After(time.Until(s.lastRequest.Add(requestGap))):
-		s.lastRequest = time.Now()
-	case <-ctx.Done():
+	if !ctxtime.Sleep(ctx, time.Until(s.lastRequest.Add(requestGap))) {
 		return nil, ctx.Err()
 	}
+	s.lastRequest = time.Now()
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	request, err := http.NewRequestWithContext(ctx, http.MethodGet, s.config.URL+path, nil)

@@ -8,6 +8,8 @@ import (
 	"strconv"
 	"sync"
 	"time"
+
+	"github.com/molt-go/molt/internal/ctxtime"
 )
 
 // Config is a checked ledger.EVMConfig, with its defaults filled in.
@@ -66,12 +68,10 @@ func (c *Chain) ID(ctx context.Context) (uint64, error) {
 
 // Pause waits for one poll interval.
 func (c *Chain) Pause(ctx context.Context) error {
-	select {
-	case <-ctx.Done():
+	if !ctxtime.Sleep(ctx, c.config.Poll) {
 		return ctx.Err()
-	case <-time.After(c.config.Poll):
-		return nil
 	}
+	return nil
 }
 
 // A Tag names a block: [Latest], another of the node's names, or a number from [At].

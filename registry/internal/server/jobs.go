@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"sync"
 	"time"
+
+	"github.com/molt-go/molt/internal/ctxtime"
 )
 
 type job struct {
@@ -45,10 +47,7 @@ func (s *Server) Run(ctx context.Context) {
 				if err := job.run(ctx); err != nil && ctx.Err() == nil {
 					s.Config.Logger.ErrorContext(ctx, "background work failed", "job", job.name, "error", err)
 				}
-				select {
-				case <-ctx.Done():
-				case <-time.After(s.Config.Interval):
-				}
+				ctxtime.Sleep(ctx, s.Config.Interval)
 			}
 		})
 	}
