@@ -3,10 +3,10 @@ module github.com/molt-go/molt/certchain
 go 1.25.0
 
 require (
-	github.com/molt-go/molt/internal v0.0.0-20261220051246-eb6d0c9cd2d1
-	github.com/molt-go/molt/moltnumber v0.0.0-20261220051246-eb6d0c9cd2d1
-	github.com/molt-go/molt/moltprotocol v0.0.0-20261220051246-eb6d0c9cd2d1
-	github.com/molt-go/molt/testvectors v0.0.0-20261220051246-eb6d0c9cd2d1
+	github.com/molt-go/molt/internal v0.0.0-20261220061204-e0e4c2343cf7
+	github.com/molt-go/molt/moltnumber v0.0.0-20261220061204-e0e4c2343cf7
+	github.com/molt-go/molt/moltprotocol v0.0.0-20261220061204-e0e4c2343cf7
+	github.com/molt-go/molt/testvectors v0.0.0-20261220061204-e0e4c2343cf7
 	github.com/stretchr/testify v1.12.1
 	pgregory.net/rapid v1.3.0
 )

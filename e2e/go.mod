@@ -9,18 +9,18 @@ require (
 	github.com/ethereum/go-ethereum v1.16.9
 	github.com/jackc/pgx/v5 v5.13.0
 	github.com/modelcontextprotocol/go-sdk v1.8.0
-	github.com/molt-go/molt/aae v0.0.0-20261220051246-eb6d0c9cd2d1
-	github.com/molt-go/molt/carrier v0.0.0-20261220051246-eb6d0c9cd2d1
-	github.com/molt-go/molt/certchain v0.0.0-20261220051246-eb6d0c9cd2d1
-	github.com/molt-go/molt/contrib/moltmcp v0.0.0-20261220051246-eb6d0c9cd2d1
-	github.com/molt-go/molt/internal v0.0.0-20261220051246-eb6d0c9cd2d1
-	github.com/molt-go/molt/moltnumber v0.0.0-20261220051246-eb6d0c9cd2d1
-	github.com/molt-go/molt/moltprotocol v0.0.0-20261220051246-eb6d0c9cd2d1
-	github.com/molt-go/molt/moltrust v0.0.0-20261220051246-eb6d0c9cd2d1
-	github.com/molt-go/molt/moltsim v0.0.0-20261220051246-eb6d0c9cd2d1
-	github.com/molt-go/molt/moltua v0.0.0-20261220051246-eb6d0c9cd2d1
-	github.com/molt-go/molt/registry v0.0.0-20261220051246-eb6d0c9cd2d1
-	github.com/molt-go/molt/testvectors v0.0.0-20261220051246-eb6d0c9cd2d1
+	github.com/molt-go/molt/aae v0.0.0-20261220061204-e0e4c2343cf7
+	github.com/molt-go/molt/carrier v0.0.0-20261220061204-e0e4c2343cf7
+	github.com/molt-go/molt/certchain v0.0.0-20261220061204-e0e4c2343cf7
+	github.com/molt-go/molt/contrib/moltmcp v0.0.0-20261220061204-e0e4c2343cf7
+	github.com/molt-go/molt/internal v0.0.0-20261220061204-e0e4c2343cf7
+	github.com/molt-go/molt/moltnumber v0.0.0-20261220061204-e0e4c2343cf7
+	github.com/molt-go/molt/moltprotocol v0.0.0-20261220061204-e0e4c2343cf7
+	github.com/molt-go/molt/moltrust v0.0.0-20261220061204-e0e4c2343cf7
+	github.com/molt-go/molt/moltsim v0.0.0-20261220061204-e0e4c2343cf7
+	github.com/molt-go/molt/moltua v0.0.0-20261220061204-e0e4c2343cf7
+	github.com/molt-go/molt/registry v0.0.0-20261220061204-e0e4c2343cf7
+	github.com/molt-go/molt/testvectors v0.0.0-20261220061204-e0e4c2343cf7
 	github.com/riverqueue/river v0.51.2
 	github.com/riverqueue/river/riverdriver/riverpgxv5 v0.51.2
 	github.com/stretchr/testify v1.12.1

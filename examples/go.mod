@@ -3,15 +3,15 @@ module github.com/molt-go/molt/examples
 go 1.26.0
 
 require (
-	github.com/molt-go/molt/aae v0.0.0-20261220051246-eb6d0c9cd2d1
-	github.com/molt-go/molt/carrier v0.0.0-20261220051246-eb6d0c9cd2d1
-	github.com/molt-go/molt/certchain v0.0.0-20261220051246-eb6d0c9cd2d1
-	github.com/molt-go/molt/moltnumber v0.0.0-20261220051246-eb6d0c9cd2d1
-	github.com/molt-go/molt/moltprotocol v0.0.0-20261220051246-eb6d0c9cd2d1
-	github.com/molt-go/molt/moltrust v0.0.0-20261220051246-eb6d0c9cd2d1
-	github.com/molt-go/molt/moltsim v0.0.0-20261220051246-eb6d0c9cd2d1
-	github.com/molt-go/molt/moltua v0.0.0-20261220051246-eb6d0c9cd2d1
-	github.com/molt-go/molt/registry v0.0.0-20261220051246-eb6d0c9cd2d1
+	github.com/molt-go/molt/aae v0.0.0-20261220061204-e0e4c2343cf7
+	github.com/molt-go/molt/carrier v0.0.0-20261220061204-e0e4c2343cf7
+	github.com/molt-go/molt/certchain v0.0.0-20261220061204-e0e4c2343cf7
+	github.com/molt-go/molt/moltnumber v0.0.0-20261220061204-e0e4c2343cf7
+	github.com/molt-go/molt/moltprotocol v0.0.0-20261220061204-e0e4c2343cf7
+	github.com/molt-go/molt/moltrust v0.0.0-20261220061204-e0e4c2343cf7
+	github.com/molt-go/molt/moltsim v0.0.0-20261220061204-e0e4c2343cf7
+	github.com/molt-go/molt/moltua v0.0.0-20261220061204-e0e4c2343cf7
+	github.com/molt-go/molt/registry v0.0.0-20261220061204-e0e4c2343cf7
 	github.com/stretchr/testify v1.12.1
 	modernc.org/sqlite v1.58.0
 )
@@ -22,7 +22,7 @@ require (
 	github.com/google/uuid v1.6.0 // indirect
 	github.com/gowebpki/jcs v1.0.2 // indirect
 	github.com/mattn/go-isatty v0.0.24 // indirect
-	github.com/molt-go/molt/internal v0.0.0-20261220051246-eb6d0c9cd2d1 // indirect
+	github.com/molt-go/molt/internal v0.0.0-20261220061204-e0e4c2343cf7 // indirect
 	github.com/mr-tron/base58 v1.3.1 // indirect
 	github.com/ncruces/go-strftime v1.0.0 // indirect
 	github.com/remyoudompheng/bigfft v0.0.0-20230129092748-24d4a6f8daec // indirect

@@ -11,8 +11,8 @@ require (
 )
 
 require (
-	github.com/molt-go/molt/internal v0.0.0-20261220051246-eb6d0c9cd2d1
-	github.com/molt-go/molt/testvectors v0.0.0-20261220051246-eb6d0c9cd2d1
+	github.com/molt-go/molt/internal v0.0.0-20261220061204-e0e4c2343cf7
+	github.com/molt-go/molt/testvectors v0.0.0-20261220061204-e0e4c2343cf7
 	go.yaml.in/yaml/v3 v3.0.5 // indirect
 )
 

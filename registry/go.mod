@@ -4,7 +4,7 @@ go 1.25.0
 
 require (
 	github.com/decred/dcrd/dcrec/secp256k1/v4 v4.4.1
-	github.com/molt-go/molt/internal v0.0.0-20261220051246-eb6d0c9cd2d1
+	github.com/molt-go/molt/internal v0.0.0-20261220061204-e0e4c2343cf7
 	github.com/mr-tron/base58 v1.3.1
 	github.com/stretchr/testify v1.12.1
 	golang.org/x/crypto v0.53.0
@@ -23,8 +23,8 @@ require (
 )
 
 require (
-	github.com/molt-go/molt/aae v0.0.0-20261220051246-eb6d0c9cd2d1
-	github.com/molt-go/molt/moltrust v0.0.0-20261220051246-eb6d0c9cd2d1
+	github.com/molt-go/molt/aae v0.0.0-20261220061204-e0e4c2343cf7
+	github.com/molt-go/molt/moltrust v0.0.0-20261220061204-e0e4c2343cf7
 	go.yaml.in/yaml/v3 v3.0.5 // indirect
 	golang.org/x/sys v0.47.0 // indirect
 	modernc.org/sqlite v1.58.0

@@ -5,18 +5,18 @@ go 1.26.0
 require (
 	github.com/jackc/pgx/v5 v5.13.0
 	github.com/modelcontextprotocol/go-sdk v1.8.0
-	github.com/molt-go/molt/aae v0.0.0-20261220051246-eb6d0c9cd2d1
-	github.com/molt-go/molt/carrier v0.0.0-20261220051246-eb6d0c9cd2d1
-	github.com/molt-go/molt/certchain v0.0.0-20261220051246-eb6d0c9cd2d1
-	github.com/molt-go/molt/contrib/moltmcp v0.0.0-20261220051246-eb6d0c9cd2d1
-	github.com/molt-go/molt/internal v0.0.0-20261220051246-eb6d0c9cd2d1
-	github.com/molt-go/molt/moltnumber v0.0.0-20261220051246-eb6d0c9cd2d1
-	github.com/molt-go/molt/moltprotocol v0.0.0-20261220051246-eb6d0c9cd2d1
-	github.com/molt-go/molt/moltrust v0.0.0-20261220051246-eb6d0c9cd2d1
-	github.com/molt-go/molt/moltsim v0.0.0-20261220051246-eb6d0c9cd2d1
-	github.com/molt-go/molt/moltua v0.0.0-20261220051246-eb6d0c9cd2d1
-	github.com/molt-go/molt/registry v0.0.0-20261220051246-eb6d0c9cd2d1
-	github.com/molt-go/molt/testvectors v0.0.0-20261220051246-eb6d0c9cd2d1
+	github.com/molt-go/molt/aae v0.0.0-20261220061204-e0e4c2343cf7
+	github.com/molt-go/molt/carrier v0.0.0-20261220061204-e0e4c2343cf7
+	github.com/molt-go/molt/certchain v0.0.0-20261220061204-e0e4c2343cf7
+	github.com/molt-go/molt/contrib/moltmcp v0.0.0-20261220061204-e0e4c2343cf7
+	github.com/molt-go/molt/internal v0.0.0-20261220061204-e0e4c2343cf7
+	github.com/molt-go/molt/moltnumber v0.0.0-20261220061204-e0e4c2343cf7
+	github.com/molt-go/molt/moltprotocol v0.0.0-20261220061204-e0e4c2343cf7
+	github.com/molt-go/molt/moltrust v0.0.0-20261220061204-e0e4c2343cf7
+	github.com/molt-go/molt/moltsim v0.0.0-20261220061204-e0e4c2343cf7
+	github.com/molt-go/molt/moltua v0.0.0-20261220061204-e0e4c2343cf7
+	github.com/molt-go/molt/registry v0.0.0-20261220061204-e0e4c2343cf7
+	github.com/molt-go/molt/testvectors v0.0.0-20261220061204-e0e4c2343cf7
 	github.com/spf13/cobra v1.10.2
 	github.com/stretchr/testify v1.12.1
 	go.opentelemetry.io/otel v1.46.0
@@ -45,7 +45,7 @@ require (
 	github.com/jackc/pgservicefile v0.0.0-20240606120523-5a60cdf6a761 // indirect
 	github.com/jackc/puddle/v2 v2.2.3 // indirect
 	github.com/mattn/go-isatty v0.0.24 // indirect
-	github.com/molt-go/molt/contrib/moltotel v0.0.0-20261220051246-eb6d0c9cd2d1
+	github.com/molt-go/molt/contrib/moltotel v0.0.0-20261220061204-e0e4c2343cf7
 	github.com/mr-tron/base58 v1.3.1 // indirect
 	github.com/ncruces/go-strftime v1.0.0 // indirect
 	github.com/remyoudompheng/bigfft v0.0.0-20230129092748-24d4a6f8daec // indirect

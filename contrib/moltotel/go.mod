@@ -3,15 +3,15 @@ module github.com/molt-go/molt/contrib/moltotel
 go 1.25.0
 
 require (
-	github.com/molt-go/molt/aae v0.0.0-20261220051246-eb6d0c9cd2d1
-	github.com/molt-go/molt/carrier v0.0.0-20261220051246-eb6d0c9cd2d1
-	github.com/molt-go/molt/certchain v0.0.0-20261220051246-eb6d0c9cd2d1
-	github.com/molt-go/molt/moltnumber v0.0.0-20261220051246-eb6d0c9cd2d1
-	github.com/molt-go/molt/moltprotocol v0.0.0-20261220051246-eb6d0c9cd2d1
-	github.com/molt-go/molt/moltrust v0.0.0-20261220051246-eb6d0c9cd2d1
-	github.com/molt-go/molt/moltsim v0.0.0-20261220051246-eb6d0c9cd2d1
-	github.com/molt-go/molt/moltua v0.0.0-20261220051246-eb6d0c9cd2d1
-	github.com/molt-go/molt/registry v0.0.0-20261220051246-eb6d0c9cd2d1
+	github.com/molt-go/molt/aae v0.0.0-20261220061204-e0e4c2343cf7
+	github.com/molt-go/molt/carrier v0.0.0-20261220061204-e0e4c2343cf7
+	github.com/molt-go/molt/certchain v0.0.0-20261220061204-e0e4c2343cf7
+	github.com/molt-go/molt/moltnumber v0.0.0-20261220061204-e0e4c2343cf7
+	github.com/molt-go/molt/moltprotocol v0.0.0-20261220061204-e0e4c2343cf7
+	github.com/molt-go/molt/moltrust v0.0.0-20261220061204-e0e4c2343cf7
+	github.com/molt-go/molt/moltsim v0.0.0-20261220061204-e0e4c2343cf7
+	github.com/molt-go/molt/moltua v0.0.0-20261220061204-e0e4c2343cf7
+	github.com/molt-go/molt/registry v0.0.0-20261220061204-e0e4c2343cf7
 	github.com/stretchr/testify v1.12.1
 	go.opentelemetry.io/otel v1.46.0
 	go.opentelemetry.io/otel/metric v1.46.0
@@ -27,7 +27,7 @@ require (
 	github.com/go-logr/stdr v1.2.2 // indirect
 	github.com/google/uuid v1.6.0 // indirect
 	github.com/gowebpki/jcs v1.0.2 // indirect
-	github.com/molt-go/molt/internal v0.0.0-20261220051246-eb6d0c9cd2d1 // indirect
+	github.com/molt-go/molt/internal v0.0.0-20261220061204-e0e4c2343cf7 // indirect
 	github.com/mr-tron/base58 v1.3.1 // indirect
 	go.opentelemetry.io/auto/sdk v1.2.1 // indirect
 	go.yaml.in/yaml/v3 v3.0.5 // indirect
